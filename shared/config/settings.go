@@ -1,0 +1,184 @@
+// Package config reads and checks the daemons' settings.
+package config
+
+import (
+	"log/slog"
+	"net/netip"
+	"time"
+
+	"smesh/shared/addr"
+)
+
+// Role says which program the settings are for.
+type Role string
+
+// The two programs.
+const (
+	Agent   Role = "agent"
+	Gateway Role = "gateway"
+)
+
+// Mode says who decides which router serves a client.
+type Mode string
+
+// The three ways to hand off.
+const (
+	Associated Mode = "associated"
+	Steered    Mode = "steered"
+	Beacon     Mode = "beacon"
+)
+
+// Heartbeat is the kind of frame by which steered routers hear a client.
+type Heartbeat string
+
+// The paper's two heartbeats.
+const (
+	HeartbeatARP  Heartbeat = "arp"
+	HeartbeatDHCP Heartbeat = "dhcp"
+)
+
+// Settings are a daemon's effective settings.
+type Settings struct {
+	Name     string     `yaml:"name"`
+	StateDir string     `yaml:"state_dir"`
+	RunDir   string     `yaml:"run_dir"`
+	LogLevel slog.Level `yaml:"log_level"`
+	Mesh     Mesh       `yaml:"mesh"`
+	Access   Access     `yaml:"access"`
+	Handoff  Handoff    `yaml:"handoff"`
+	DHCP     DHCP       `yaml:"dhcp"`
+	Radio    Radio      `yaml:"radio"`
+	Uplink   Uplink     `yaml:"uplink"`
+	Web      Web        `yaml:"web"`
+}
+
+// Mesh describes the backbone.
+type Mesh struct {
+	KeyFile    string   `yaml:"key_file"`
+	Interfaces []string `yaml:"interfaces"`
+	// Wired lists the Interfaces that cost their latency, not their airtime.
+	Wired         []string      `yaml:"wired"`
+	Prefix        netip.Prefix  `yaml:"prefix"`
+	HelloInterval time.Duration `yaml:"hello_interval"`
+	// ProbeInterval spaces the probes on a link that carries traffic.
+	ProbeInterval time.Duration `yaml:"probe_interval"`
+	// DeadAfter is how long probes may go unanswered before a link is down.
+	DeadAfter time.Duration `yaml:"dead_after"`
+	// RateMbit is a link's assumed rate until it has been measured.
+	RateMbit int `yaml:"rate_mbit"`
+	// Balance sends new flows to another gateway while the nearest is congested.
+	Balance bool `yaml:"balance"`
+}
+
+// Access describes the clients' side. Interface is empty on a relay.
+type Access struct {
+	Interface      string        `yaml:"interface"`
+	Mode           Mode          `yaml:"mode"`
+	Isolate        bool          `yaml:"isolate"`
+	MaxClients     int           `yaml:"max_clients"`
+	Monitor        string        `yaml:"monitor"`
+	Heartbeat      Heartbeat     `yaml:"heartbeat"`
+	BeaconInterval time.Duration `yaml:"beacon_interval"`
+}
+
+// Handoff tunes the quality metric of steered mode.
+type Handoff struct {
+	// Decay is the share of the metric that survives each heartbeat.
+	Decay float64 `yaml:"decay"`
+	// Threshold is the fraction by which a router must beat the serving one.
+	Threshold      float64       `yaml:"threshold"`
+	IdleInterval   time.Duration `yaml:"idle_interval"`
+	ActiveInterval time.Duration `yaml:"active_interval"`
+}
+
+// DHCP describes the leases.
+type DHCP struct {
+	LeaseTime time.Duration `yaml:"lease_time"`
+	// DNS is empty for the mesh's own service address.
+	DNS   []netip.Addr `yaml:"dns"`
+	Fixed []FixedLease `yaml:"fixed"`
+}
+
+// FixedLease reserves the /29 that Address leads for one client.
+type FixedLease struct {
+	MAC     addr.MAC   `yaml:"mac"`
+	Address netip.Addr `yaml:"address"`
+	Name    string     `yaml:"name"`
+}
+
+// Radio holds the clients' network name and channel, which Hook applies.
+type Radio struct {
+	SSID    string `yaml:"ssid"`
+	Channel int    `yaml:"channel"`
+	Hook    string `yaml:"hook"`
+}
+
+// Uplink describes a gateway's side toward the Internet.
+type Uplink struct {
+	Interface string       `yaml:"interface"`
+	Peers     []Peer       `yaml:"peers"`
+	Check     []netip.Addr `yaml:"check"`
+	// Port takes discovery datagrams, and Port+1 WireGuard.
+	Port uint16 `yaml:"port"`
+	// ConnectionlessPorts are UDP ports whose flows have no owner.
+	ConnectionlessPorts []uint16       `yaml:"connectionless_ports"`
+	StickyAddress       bool           `yaml:"sticky_address"`
+	AllowPrivate        []netip.Prefix `yaml:"allow_private"`
+	// Resolvers is empty for those of resolv.conf.
+	Resolvers         []netip.AddrPort `yaml:"resolvers"`
+	MaxFlowsPerClient int              `yaml:"max_flows_per_client"`
+	// CongestedDelay is the queueing delay at which the uplink is congested.
+	CongestedDelay time.Duration `yaml:"congested_delay"`
+}
+
+// Peer is a gateway on another island. Host is a name or an address.
+type Peer struct {
+	Host string
+	Port uint16
+}
+
+// Web says where a gateway serves its page, metrics and health endpoint.
+type Web struct {
+	// Listen is the zero value when the server is off.
+	Listen netip.AddrPort `yaml:"listen"`
+}
+
+// DefaultUplinkPort is the discovery port unless set.
+const DefaultUplinkPort = 4797
+
+// Defaults returns the settings that an empty file would give, less the name.
+func Defaults() Settings {
+	return Settings{
+		StateDir: "/var/lib/smesh",
+		RunDir:   "/run/smesh",
+		Mesh: Mesh{
+			KeyFile:       "/etc/smesh/mesh.key",
+			Prefix:        addr.DefaultPrefix,
+			HelloInterval: time.Second,
+			ProbeInterval: 40 * time.Millisecond,
+			DeadAfter:     120 * time.Millisecond,
+			RateMbit:      100,
+			Balance:       true,
+		},
+		Access: Access{
+			Mode:           Associated,
+			MaxClients:     1024,
+			Heartbeat:      HeartbeatARP,
+			BeaconInterval: 100 * time.Millisecond,
+		},
+		Handoff: Handoff{
+			Decay:          0.8,
+			Threshold:      0.12,
+			IdleInterval:   2 * time.Second,
+			ActiveInterval: 50 * time.Millisecond,
+		},
+		DHCP: DHCP{LeaseTime: 30 * time.Minute},
+		Uplink: Uplink{
+			Port:                DefaultUplinkPort,
+			ConnectionlessPorts: []uint16{53, 123},
+			MaxFlowsPerClient:   16384,
+			CongestedDelay:      15 * time.Millisecond,
+		},
+		Web: Web{Listen: netip.MustParseAddrPort("127.0.0.1:9797")},
+	}
+}

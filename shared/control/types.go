@@ -1,0 +1,154 @@
+// Package control is the daemon's control socket, and the JSON that travels
+// over it and out of the commands' --json.
+package control
+
+import (
+	"net/netip"
+	"time"
+
+	"smesh/shared/addr"
+)
+
+// Status is a node's account of itself and of the mesh.
+type Status struct {
+	Name    string      `json:"name"`
+	ID      addr.NodeID `json:"id"`
+	Address netip.Addr  `json:"address"`
+	Version string      `json:"version"`
+	// Ready is false while a daemon that has just started relearns the mesh.
+	Ready         bool    `json:"ready"`
+	UptimeSeconds float64 `json:"uptime_seconds"`
+	// Gateway names the gateway that new flows from here use, if any.
+	Gateway string `json:"gateway"`
+	// Nodes holds every reachable node, this one included.
+	Nodes    []Node            `json:"nodes"`
+	Warnings []Warning         `json:"warnings"`
+	Counters map[string]uint64 `json:"counters"`
+	Runtime  Runtime           `json:"runtime"`
+}
+
+// Runtime shows whether the daemon is growing.
+type Runtime struct {
+	Goroutines int    `json:"goroutines"`
+	HeapBytes  uint64 `json:"heap_bytes"`
+}
+
+// Warning is a named fault with its remedy.
+type Warning struct {
+	Name   string `json:"name"`
+	Text   string `json:"text"`
+	Remedy string `json:"remedy"`
+}
+
+// Node is one reachable node.
+type Node struct {
+	Name    string      `json:"name"`
+	ID      addr.NodeID `json:"id"`
+	Address netip.Addr  `json:"address"`
+	Version string      `json:"version"`
+	// Role is "gateway", "router" or "relay".
+	Role    string  `json:"role"`
+	Mode    string  `json:"mode,omitempty"`
+	Hops    int     `json:"hops"`
+	Clients int     `json:"clients"`
+	Links   []Link  `json:"links"`
+	Uplink  *Uplink `json:"uplink,omitempty"`
+}
+
+// Link is a usable link, as the node at its near end advertises it.
+type Link struct {
+	To    string      `json:"to"`
+	ToID  addr.NodeID `json:"to_id"`
+	Wired bool        `json:"wired"`
+	// Cost is in microseconds: airtime if wireless, latency if wired.
+	Cost uint32 `json:"cost"`
+}
+
+// Uplink is a gateway's health and load.
+type Uplink struct {
+	Address   netip.Addr `json:"address"`
+	Healthy   bool       `json:"healthy"`
+	Congested bool       `json:"congested"`
+	// DelayMS is the time that packets wait in the uplink's queue.
+	DelayMS  float64 `json:"delay_ms"`
+	DownKbit uint32  `json:"down_kbit"`
+	UpKbit   uint32  `json:"up_kbit"`
+}
+
+// Route is the best path to one node.
+type Route struct {
+	Node         string     `json:"node"`
+	Address      netip.Addr `json:"address"`
+	Via          string     `json:"via"`
+	Interface    string     `json:"interface"`
+	Hops         int        `json:"hops"`
+	WirelessCost uint64     `json:"wireless_cost"`
+	WiredCost    uint64     `json:"wired_cost"`
+}
+
+// Client is one client anywhere in the mesh.
+type Client struct {
+	// Name comes from the client and can hold anything.
+	Name    string     `json:"name"`
+	MAC     addr.MAC   `json:"mac"`
+	Address netip.Addr `json:"address"`
+	// Router is the serving router, and empty while the client is away.
+	Router string `json:"router"`
+	// Members is the data group: two routers during a steered handoff.
+	Members []string `json:"members"`
+	// Quality runs from 0 to 100, where it is known.
+	Quality *int `json:"quality,omitempty"`
+}
+
+// Flow is one connection that a gateway translates or forwards to its owner.
+type Flow struct {
+	Protocol string         `json:"protocol"`
+	Client   netip.AddrPort `json:"client"`
+	Remote   netip.AddrPort `json:"remote"`
+	Owner    string         `json:"owner"`
+	// Public has port 0 for a flow that another gateway owns.
+	Public netip.AddrPort `json:"public"`
+}
+
+// EventKind says what an Event is about.
+type EventKind string
+
+// The kinds of event.
+const (
+	EventHandoff  EventKind = "handoff"   // Client moved From one router To another
+	EventJoin     EventKind = "join"      // Client turned up at To
+	EventLeave    EventKind = "leave"     // Client left From, and is served nowhere
+	EventNodeUp   EventKind = "node-up"   // To became reachable
+	EventNodeDown EventKind = "node-down" // To became unreachable
+	EventLinkUp   EventKind = "link-up"   // the link From this node To a neighbour
+	EventLinkDown EventKind = "link-down"
+	EventGateway  EventKind = "gateway" // this node's new flows moved From To
+	EventUplink   EventKind = "uplink"  // the uplink of gateway To changed health
+	EventSettle   EventKind = "settle"  // Client became settled with gateway To
+)
+
+// Event is something that happened, as this node saw it. Every node sees the
+// handoffs of the whole mesh.
+type Event struct {
+	Seq        uint64     `json:"seq"`
+	Time       time.Time  `json:"time"`
+	Kind       EventKind  `json:"kind"`
+	Client     addr.MAC   `json:"client,omitzero"`
+	ClientName string     `json:"client_name,omitempty"`
+	Address    netip.Addr `json:"address,omitzero"`
+	From       string     `json:"from,omitempty"`
+	To         string     `json:"to,omitempty"`
+	Reason     string     `json:"reason,omitempty"`
+	// DurationMS runs, for a handoff, from the new router's joining the data
+	// group to the old one's leaving it.
+	DurationMS float64 `json:"duration_ms,omitempty"`
+}
+
+// Source is a running node, as the web page and the metrics read it. Its
+// methods are safe to call from any goroutine.
+type Source interface {
+	Status() Status
+	Clients() []Client
+	// Events returns the remembered events with a Seq above after, oldest first.
+	Events(after uint64) []Event
+}

@@ -1,0 +1,150 @@
+package wire
+
+import (
+	"net/netip"
+	"time"
+
+	"smesh/shared/addr"
+)
+
+// Record is one thing that a node tells the whole mesh. One field is set.
+// Nodes store and flood records as bytes, so they pass on kinds and fields
+// that they do not know.
+type Record struct {
+	Node    *Node    `cbor:"1,keyasint,omitempty"`
+	Links   []Link   `cbor:"2,keyasint,omitempty"`
+	Gateway *Gateway `cbor:"3,keyasint,omitempty"`
+	Load    *Load    `cbor:"4,keyasint,omitempty"`
+	Client  *Client  `cbor:"5,keyasint,omitempty"`
+	// Search asks beacon routers to probe for silent clients.
+	Search *Search `cbor:"6,keyasint,omitempty"`
+	// Policy is the digest of the signed mesh-wide policy that a gateway holds.
+	Policy []byte `cbor:"7,keyasint,omitempty"`
+}
+
+// Session is random for each run of a daemon. See package seal.
+type Session uint64
+
+// PublicKey is a Curve25519 key.
+type PublicKey [32]byte
+
+// Mode is the wire form of access.mode.
+type Mode uint8
+
+// A relay has NoAccess.
+const (
+	NoAccess Mode = iota
+	Associated
+	Steered
+	Beacon
+)
+
+func (m Mode) String() string {
+	switch m {
+	case NoAccess:
+		return ""
+	case Associated:
+		return "associated"
+	case Steered:
+		return "steered"
+	case Beacon:
+		return "beacon"
+	}
+	return "unknown"
+}
+
+// Node introduces the origin.
+type Node struct {
+	Name    string     `cbor:"1,keyasint"`
+	Address netip.Addr `cbor:"2,keyasint"`
+	Session Session    `cbor:"3,keyasint"`
+	Key     PublicKey  `cbor:"4,keyasint"`
+	Mode    Mode       `cbor:"5,keyasint,omitempty"`
+	Version string     `cbor:"6,keyasint,omitempty"`
+	// MTU is the smallest on the node's backbone links, wired ones included.
+	MTU uint16 `cbor:"7,keyasint,omitempty"`
+}
+
+// Link is a usable link from the origin to a neighbour.
+type Link struct {
+	To addr.NodeID `cbor:"1,keyasint"`
+	// Cost is in microseconds: ETT if wireless, latency if wired.
+	Cost  uint32 `cbor:"2,keyasint"`
+	Wired bool   `cbor:"3,keyasint,omitempty"`
+	// Internet marks a wired link that runs over the two ends' uplinks.
+	Internet bool `cbor:"4,keyasint,omitempty"`
+}
+
+// Gateway makes the origin a member of the IGMG, and while Healthy of the
+// anycast group.
+type Gateway struct {
+	Healthy bool `cbor:"1,keyasint,omitempty"`
+	// Uplink is the uplink's address and subnet, which clients must stay out of.
+	Uplink netip.Prefix `cbor:"2,keyasint,omitzero"`
+	// Endpoint is where other gateways can try its WireGuard.
+	Endpoint     netip.AddrPort `cbor:"3,keyasint,omitzero"`
+	WireGuardKey PublicKey      `cbor:"4,keyasint"`
+	// SigningKey is the Ed25519 key with which it would sign a policy.
+	SigningKey []byte `cbor:"5,keyasint,omitempty"`
+}
+
+// Load is how busy a gateway's uplink is.
+type Load struct {
+	Congested bool `cbor:"1,keyasint,omitempty"`
+	// Delay is the time that packets wait in the uplink's queue.
+	Delay    time.Duration `cbor:"2,keyasint,omitempty"`
+	DownKbit uint32        `cbor:"3,keyasint,omitempty"`
+	UpKbit   uint32        `cbor:"4,keyasint,omitempty"`
+}
+
+// Client is the origin's claim on a client: it holds the lease, and unless
+// the client is Away it is a member of the client's data group.
+type Client struct {
+	MAC     addr.MAC   `cbor:"1,keyasint"`
+	Address netip.Addr `cbor:"2,keyasint"`
+	// Turn orders claims without clocks: a router that takes a client uses
+	// one more than the highest that it has seen.
+	Turn   uint32 `cbor:"3,keyasint"`
+	Away   bool   `cbor:"4,keyasint,omitempty"`
+	Name   string `cbor:"5,keyasint,omitempty"`
+	Reason Reason `cbor:"6,keyasint,omitempty"`
+	// Quality is 0 when unknown, and otherwise 1 to 100, in coarse steps.
+	Quality uint8 `cbor:"7,keyasint,omitempty"`
+	// Static marks an address that the client chose, with no /29 around it.
+	Static bool `cbor:"8,keyasint,omitempty"`
+}
+
+// Reason says why a router took a client.
+type Reason uint8
+
+// The reasons.
+const (
+	ReasonDHCP Reason = iota
+	ReasonAssociated
+	ReasonHeard
+	ReasonBetterLink
+	ReasonRouterLost
+)
+
+func (r Reason) String() string {
+	switch r {
+	case ReasonDHCP:
+		return "asked for a lease"
+	case ReasonAssociated:
+		return "associated"
+	case ReasonHeard:
+		return "sent through this router"
+	case ReasonBetterLink:
+		return "better link"
+	case ReasonRouterLost:
+		return "no router served it"
+	}
+	return "unknown"
+}
+
+// Search lists the client addresses that the origin has packets for.
+type Search struct {
+	// Round makes a repeated search a new record.
+	Round     uint32       `cbor:"1,keyasint"`
+	Addresses []netip.Addr `cbor:"2,keyasint"`
+}
