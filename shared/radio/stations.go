@@ -1,0 +1,120 @@
+package radio
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/mdlayher/netlink"
+	"github.com/mdlayher/netlink/nlenc"
+	"golang.org/x/sys/unix"
+
+	"smesh/shared/addr"
+)
+
+// Station is a client of an access point, or a peer on an ad hoc or 802.11s
+// network.
+type Station struct {
+	MAC addr.MAC
+	// Signal is that of the last frame in dBm, and 0 if the driver gives none.
+	Signal int
+	// RateKbit is the expected throughput toward the station, else the
+	// transmit rate, else 0.
+	RateKbit uint32
+	// Inactive is the time since the last frame, and so the age of Signal.
+	Inactive time.Duration
+}
+
+// Stations lists the stations of iface, which is a radio or a bridge of
+// radios, in order of MAC. Any other interface has none.
+func (r *Radio) Stations(iface string) ([]Station, error) {
+	radios, err := r.radiosOf(iface)
+	if err != nil {
+		return nil, err
+	}
+	var stations []Station
+	for _, index := range radios {
+		attrs, err := netlink.MarshalAttributes([]netlink.Attribute{
+			{Type: unix.NL80211_ATTR_IFINDEX, Data: nlenc.Uint32Bytes(index)},
+		})
+		if err != nil {
+			return nil, err
+		}
+		answers, err := r.dump(unix.NL80211_CMD_GET_STATION, attrs)
+		if errors.Is(err, unix.ENODEV) || errors.Is(err, unix.EOPNOTSUPP) {
+			continue // just deleted, or a driver that keeps no table
+		}
+		if err != nil {
+			return nil, fmt.Errorf("list the stations of %s: %w", iface, err)
+		}
+		for _, answer := range answers {
+			m, err := parseMessage(answer.Data)
+			if err != nil {
+				return nil, fmt.Errorf("list the stations of %s: %w", iface, err)
+			}
+			stations = append(stations, m.station)
+		}
+	}
+	return freshest(stations), nil
+}
+
+// freshest keeps one entry for each station: a radio goes on listing a
+// station that has moved to its neighbour in the bridge.
+func freshest(stations []Station) []Station {
+	slices.SortFunc(stations, func(a, b Station) int {
+		return cmp.Or(a.MAC.Compare(b.MAC), cmp.Compare(a.Inactive, b.Inactive))
+	})
+	return slices.CompactFunc(stations, func(a, b Station) bool { return a.MAC == b.MAC })
+}
+
+// message is what we read of any nl80211 answer or event.
+type message struct {
+	index   uint32
+	station Station
+}
+
+func parseMessage(data []byte) (message, error) {
+	var m message
+	attrs, err := netlink.NewAttributeDecoder(data)
+	if err != nil {
+		return m, err
+	}
+	for attrs.Next() {
+		switch attrs.Type() {
+		case unix.NL80211_ATTR_IFINDEX:
+			m.index = attrs.Uint32()
+		case unix.NL80211_ATTR_MAC:
+			m.station.MAC, _ = addr.MACFrom(attrs.Bytes())
+		case unix.NL80211_ATTR_STA_INFO:
+			attrs.Nested(m.station.parseInfo)
+		}
+	}
+	return m, attrs.Err()
+}
+
+func (s *Station) parseInfo(info *netlink.AttributeDecoder) error {
+	var expected, transmit uint32
+	for info.Next() {
+		switch info.Type() {
+		case unix.NL80211_STA_INFO_INACTIVE_TIME:
+			s.Inactive = time.Duration(info.Uint32()) * time.Millisecond
+		case unix.NL80211_STA_INFO_SIGNAL:
+			s.Signal = int(info.Int8())
+		case unix.NL80211_STA_INFO_EXPECTED_THROUGHPUT:
+			expected = info.Uint32()
+		case unix.NL80211_STA_INFO_TX_BITRATE:
+			info.Nested(func(rate *netlink.AttributeDecoder) error {
+				for rate.Next() {
+					if rate.Type() == unix.NL80211_RATE_INFO_BITRATE32 {
+						transmit = rate.Uint32() * 100 // given in units of 100 kbit/s
+					}
+				}
+				return nil
+			})
+		}
+	}
+	s.RateKbit = cmp.Or(expected, transmit)
+	return nil
+}
