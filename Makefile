@@ -1,0 +1,55 @@
+VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo unknown)
+LDFLAGS = -X smesh/shared/cli.Version=$(VERSION)
+
+# Debian packages, installed when missing.
+LAB_PACKAGES = iproute2 nftables busybox ethtool
+TEST_PACKAGES = $(LAB_PACKAGES) chromium
+
+LINT_VERSION = v2.15.0
+LINT = .cache/golangci-lint-$(LINT_VERSION)/golangci-lint
+
+# The lab needs root or a user namespace; sudo is the last resort.
+AS_ROOT = $(shell [ "$$(id -u)" = 0 ] || unshare -Urn true 2>/dev/null || echo 'sudo -E env "PATH=$$PATH"')
+LAB_TEST = $(AS_ROOT) go test -count=1 -p 1 -timeout 20m $(TESTFLAGS)
+
+.PHONY: build demo test test-unit test-lab test-race-walk test-packages-installed lint clean
+
+build:
+	CGO_ENABLED=0 go build -ldflags '$(LDFLAGS)' -o bin/ ./cmd/...
+
+# make demo DEMOFLAGS='--web 127.0.0.1:9797' also serves the live page.
+demo: build
+	@.ci/install-packages $(LAB_PACKAGES)
+	$(AS_ROOT) bin/smesh-lab demo $(DEMOFLAGS)
+
+test:
+	@$(MAKE) --no-print-directory -k -j1 test-unit test-lab
+
+# Every package outside the lab. RACE=-race adds the race detector.
+test-unit: test-packages-installed
+	$(AS_ROOT) go test $(RACE) $(TESTFLAGS) $$(go list ./... | grep -v '^smesh/cmd/smesh-lab')
+
+# One package at a time, so that the meshes of one do not starve those of another.
+test-lab: build test-packages-installed
+	SMESH_BIN=$(CURDIR)/bin $(LAB_TEST) ./cmd/smesh-lab/...
+
+# The walk, with the race detector in the daemons and in the lab.
+test-race-walk:
+	@.ci/install-packages $(LAB_PACKAGES) gcc libc6-dev
+	go build -race -ldflags '$(LDFLAGS)' -o .cache/race/ ./cmd/...
+	$(AS_ROOT) .cache/race/smesh-lab demo --report .cache/race/demo.html
+
+test-packages-installed:
+	@.ci/install-packages $(TEST_PACKAGES)
+
+lint: $(LINT)
+	go vet ./...
+	$(LINT) run --allow-serial-runners ./...
+
+$(LINT):
+	GOBIN=$(abspath $(@D)) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
+
+clean:
+	rm -rf bin dist out .cache
+
+-include packaging/packaging.mk
