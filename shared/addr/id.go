@@ -2,11 +2,10 @@
 package addr
 
 import (
-	"bytes"
 	"crypto/sha256"
 	"encoding/binary"
 	"fmt"
-	"net"
+	"net/netip"
 	"strconv"
 )
 
@@ -36,46 +35,15 @@ func (id *NodeID) UnmarshalText(text []byte) error {
 	return nil
 }
 
-// MAC is an Ethernet address that can be a map key.
-type MAC [6]byte
-
-var (
-	// Broadcast reaches every station on a link.
-	Broadcast = MAC{0xff, 0xff, 0xff, 0xff, 0xff, 0xff}
-	// VirtualGateway is the gateway that clients see at every router in
-	// associated mode. Phones rebuild their network if it differs after a roam.
-	VirtualGateway = MAC{0x02, 'S', 'M', 'E', 'S', 'H'}
-)
-
-// MACFrom converts a hardware address, if it is an Ethernet one.
-func MACFrom(hw []byte) (MAC, bool) {
-	if len(hw) != len(MAC{}) {
-		return MAC{}, false
-	}
-	return MAC(hw), true
+// LinkLocal returns the address that the node has on each of its links.
+func (id NodeID) LinkLocal() netip.Addr {
+	b := [16]byte{0xfe, 0x80}
+	binary.BigEndian.PutUint64(b[8:], uint64(id))
+	return netip.AddrFrom16(b)
 }
 
-// Hardware returns the address in the standard library's form.
-func (m MAC) Hardware() net.HardwareAddr { return m[:] }
-
-// IsStation reports whether a single device can have this address.
-func (m MAC) IsStation() bool { return m[0]&1 == 0 && m != MAC{} }
-
-// Compare orders addresses bytewise.
-func (m MAC) Compare(o MAC) int { return bytes.Compare(m[:], o[:]) }
-
-func (m MAC) String() string { return m.Hardware().String() }
-
-// MarshalText writes the usual colon form.
-func (m MAC) MarshalText() ([]byte, error) { return []byte(m.String()), nil }
-
-// UnmarshalText reads any form that net.ParseMAC knows.
-func (m *MAC) UnmarshalText(text []byte) error {
-	hw, _ := net.ParseMAC(string(text))
-	mac, ok := MACFrom(hw)
-	if !ok {
-		return fmt.Errorf("%q is not a MAC address like 02:00:5e:10:00:01", text)
-	}
-	*m = mac
-	return nil
+// IDAt is the inverse of LinkLocal.
+func IDAt(linkLocal netip.Addr) NodeID {
+	b := linkLocal.As16()
+	return NodeID(binary.BigEndian.Uint64(b[8:]))
 }

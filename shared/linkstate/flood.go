@@ -1,0 +1,233 @@
+package linkstate
+
+import (
+	"maps"
+	"slices"
+	"time"
+
+	"smesh/shared/addr"
+	"smesh/shared/wire"
+)
+
+const (
+	minRetransmit = 60 * time.Millisecond
+	maxRetransmit = time.Second
+	// ackDelay lets one acknowledgement cover several deltas, or ride on one.
+	ackDelay = 20 * time.Millisecond
+	// floodBurst messages go to a neighbour at a time, floodPause apart.
+	floodBurst = 16
+	floodPause = 4 * time.Millisecond
+	markSize   = 22
+	floodRoom  = wire.MaxMessage - 16
+)
+
+// adjacency is the flooding toward one neighbour, over the best link to it.
+//
+// Invariant: for each origin that is not dormant, the neighbour has confirmed
+// our version, or the origin is in owed.
+type adjacency struct {
+	link *neighbour
+	page wire.Slot // the slot that advertises it
+
+	has map[addr.NodeID]wire.Version
+	// owed holds the version up to which each origin has been sent.
+	owed      map[addr.NodeID]progress
+	unsent    bool
+	sendAfter time.Time
+	retryAt   time.Time
+	backoff   time.Duration
+
+	acks  map[addr.NodeID]bool // true if a gap must be reported
+	ackAt time.Time
+}
+
+type progress struct {
+	sent wire.Version
+	// ask means that we do not know how far the neighbour is.
+	ask bool
+}
+
+func (m *Machine) adjacency(id addr.NodeID) *adjacency {
+	for _, a := range m.adjacent {
+		if a.link.Node == id {
+			return a
+		}
+	}
+	return nil
+}
+
+// resync starts the full sync of a link that has come up.
+func (m *Machine) resync(now time.Time, a *adjacency) {
+	a.has, a.owed, a.acks = map[addr.NodeID]wire.Version{}, map[addr.NodeID]progress{}, map[addr.NodeID]bool{}
+	a.backoff = 0
+	for _, p := range m.view.sorted {
+		if !m.dormant(now, p) || p.ID == a.link.Node {
+			a.inquire(p)
+		}
+	}
+}
+
+func (a *adjacency) inquire(p *Peer) {
+	if p.history.version > 0 {
+		delete(a.has, p.ID)
+		a.owed[p.ID], a.unsent = progress{ask: true}, true
+	}
+}
+
+// spread notes that an origin has moved on from a version.
+func (m *Machine) spread(p *Peer, from wire.Version) {
+	for _, a := range m.adjacent {
+		if _, owed := a.owed[p.ID]; !owed {
+			has, known := a.has[p.ID]
+			if has >= p.history.version {
+				continue
+			}
+			if !known {
+				has = from
+			}
+			a.owed[p.ID] = progress{sent: has}
+		}
+		a.unsent = true
+	}
+}
+
+// confirm takes proof that the neighbour has a version of an origin.
+func (a *adjacency) confirm(p *Peer, v wire.Version) {
+	if old, known := a.has[p.ID]; known && old >= v {
+		return
+	}
+	a.has[p.ID], a.backoff = v, 0
+	if v >= p.history.version {
+		delete(a.owed, p.ID)
+	} else if o := a.owed[p.ID]; o.sent < v || o.ask {
+		a.owed[p.ID], a.unsent = progress{sent: v}, true
+	}
+}
+
+// Shortcut takes deltas that came straight from a distant node, ahead of the flood.
+func (m *Machine) Shortcut(now time.Time, deltas []wire.Delta) {
+	for _, d := range deltas {
+		m.merge(now, d)
+	}
+}
+
+func (m *Machine) receiveFlood(now time.Time, from addr.NodeID, message wire.Message) {
+	a := m.adjacency(from)
+	for _, d := range message.Deltas {
+		p := m.merge(now, d)
+		if p == nil || a == nil {
+			continue
+		}
+		a.confirm(p, d.To)
+		if len(a.acks) == 0 {
+			a.ackAt = now.Add(ackDelay)
+		}
+		gap := p.history.version < d.To
+		if a.acks[p.ID] = gap; gap {
+			a.ackAt = now
+		}
+	}
+	if a == nil {
+		return
+	}
+	for _, mark := range message.Acks {
+		if p := m.view.peers[mark.Origin]; p != nil {
+			a.confirm(p, mark.Version)
+			if p == m.view.self && m.started {
+				m.heardOfSelf(now, mark.Version)
+			}
+		}
+	}
+	for _, mark := range message.Wants {
+		if p := m.view.peers[mark.Origin]; p != nil && mark.Version < p.history.version {
+			a.has[p.ID], a.owed[p.ID], a.unsent = mark.Version, progress{sent: mark.Version}, true
+		}
+	}
+}
+
+func (m *Machine) flood(now time.Time, a *adjacency) {
+	if len(a.owed) == 0 {
+		a.unsent, a.retryAt = false, time.Time{}
+	} else if !a.retryAt.IsZero() && m.due(now, a.retryAt) {
+		for id := range a.owed {
+			has, known := a.has[id]
+			a.owed[id] = progress{sent: has, ask: !known}
+		}
+		a.unsent, a.retryAt = true, time.Time{}
+		a.backoff = min(2*a.backoff+minRetransmit, maxRetransmit)
+	}
+	sending := a.unsent && m.due(now, a.sendAfter)
+	if !sending && (len(a.acks) == 0 || !m.due(now, a.ackAt)) {
+		return
+	}
+	var out packer
+	for _, id := range slices.Sorted(maps.Keys(a.acks)) {
+		if p := m.view.peers[id]; p != nil {
+			out.mark(wire.Mark{Origin: id, Version: p.history.version}, a.acks[id])
+		}
+	}
+	clear(a.acks)
+	if sending {
+		if a.unsent = !m.packOwed(a, &out); a.unsent {
+			a.sendAfter = now.Add(floodPause)
+			m.wakeBy(a.sendAfter)
+		}
+		if a.retryAt.IsZero() || a.unsent {
+			a.retryAt = now.Add(minRetransmit + 2*a.link.probes.rtt + a.backoff)
+			m.wakeBy(a.retryAt)
+		}
+	}
+	m.out.Unicast(a.link.Hop, a.link.session, out.messages...)
+}
+
+// packOwed reports whether all that is owed fitted in one burst.
+func (m *Machine) packOwed(a *adjacency, out *packer) bool {
+	for _, id := range slices.Sorted(maps.Keys(a.owed)) {
+		p, o := m.view.peers[id], a.owed[id]
+		if o.ask {
+			o.sent = p.history.version
+		}
+		for o.ask || o.sent < p.history.version {
+			if len(out.messages) > floodBurst {
+				return false
+			}
+			o = progress{sent: out.delta(p, o.sent)}
+			a.owed[id] = o
+		}
+	}
+	return true
+}
+
+// packer fills messages.
+type packer struct {
+	messages []wire.Message
+	room     int
+}
+
+func (k *packer) take(size int) *wire.Message {
+	if k.room < size {
+		k.messages, k.room = append(k.messages, wire.Message{}), floodRoom
+	}
+	k.room -= size
+	return &k.messages[len(k.messages)-1]
+}
+
+func (k *packer) mark(mark wire.Mark, want bool) {
+	if message := k.take(markSize); want {
+		message.Wants = append(message.Wants, mark)
+	} else {
+		message.Acks = append(message.Acks, mark)
+	}
+}
+
+// delta adds the next piece of an origin's history, and returns where it ends.
+func (k *packer) delta(p *Peer, from wire.Version) wire.Version {
+	d, size := p.delta(from, k.room)
+	if size > k.room || (d.To == from && from < p.history.version) {
+		k.room = 0
+		d, size = p.delta(from, floodRoom)
+	}
+	message := k.take(size)
+	message.Deltas = append(message.Deltas, d)
+	return d.To
+}

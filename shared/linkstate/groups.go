@@ -1,0 +1,76 @@
+package linkstate
+
+import (
+	"cmp"
+	"slices"
+
+	"smesh/shared/addr"
+)
+
+// Rank orders the claims on one client, best first: reachable routers before
+// the rest, present clients before absent ones, then the latest turn, then the
+// lowest router ID. It needs no clock, and every node gets the same order.
+func Rank(a, b Claim) int {
+	return cmp.Or(
+		trueFirst(a.Router.Reachable, b.Router.Reachable),
+		trueFirst(!a.Away, !b.Away),
+		cmp.Compare(b.Turn, a.Turn),
+		cmp.Compare(a.Router.ID, b.Router.ID),
+	)
+}
+
+func trueFirst(a, b bool) int {
+	switch {
+	case a == b:
+		return 0
+	case a:
+		return -1
+	}
+	return 1
+}
+
+// Lease returns the best claim on a client, which gives its address.
+func (v *View) Lease(mac addr.MAC) (Claim, bool) {
+	claims := v.claims[mac]
+	if len(claims) == 0 {
+		return Claim{}, false
+	}
+	return slices.MinFunc(claims, Rank), true
+}
+
+// DataGroup returns the reachable routers that deliver to a client, best first.
+func (v *View) DataGroup(mac addr.MAC) []Claim {
+	var group []Claim
+	for _, c := range v.claims[mac] {
+		if c.Router.Reachable && !c.Away {
+			group = append(group, c)
+		}
+	}
+	slices.SortFunc(group, Rank)
+	return group
+}
+
+// NextTurn returns the turn with which a router takes a client from all others.
+func (v *View) NextTurn(mac addr.MAC) uint32 {
+	var turn uint32
+	for _, c := range v.claims[mac] {
+		turn = max(turn, c.Turn)
+	}
+	return turn + 1
+}
+
+// Anycast returns the reachable gateways whose uplink is healthy, nearest first.
+// If none is healthy it returns the others: a failed check is less sure than no exit.
+func (v *View) Anycast() []*Peer {
+	var gateways []*Peer
+	for p := range v.Reachable() {
+		if p.Gateway != nil {
+			gateways = append(gateways, p)
+		}
+	}
+	if slices.ContainsFunc(gateways, func(p *Peer) bool { return p.Gateway.Healthy }) {
+		gateways = slices.DeleteFunc(gateways, func(p *Peer) bool { return !p.Gateway.Healthy })
+	}
+	slices.SortStableFunc(gateways, func(a, b *Peer) int { return cmp.Compare(a.Cost, b.Cost) })
+	return gateways
+}

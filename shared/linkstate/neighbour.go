@@ -1,0 +1,185 @@
+package linkstate
+
+import (
+	"slices"
+	"time"
+
+	"smesh/shared/wire"
+)
+
+const (
+	// MaxNeighbours bounds the links of one node.
+	MaxNeighbours = 256
+	// holdHellos is how long a neighbour's daemon may be silent while its
+	// kernel still answers, which is what makes a restart lossless.
+	holdHellos = 8
+	// reportHellos spaces the repeats of an unchanged report.
+	reportHellos = 30
+	reportStep   = 8 // percentage points
+	askRetry     = 100 * time.Millisecond
+)
+
+// neighbour is the link to one node on one interface.
+type neighbour struct {
+	Hop
+	kind    Kind
+	session wire.Session
+	heardAt time.Time
+	hellos  helloHistory
+
+	confirmed  bool  // it has reported, so it hears us
+	outbound   uint8 // how well
+	reported   uint8
+	reportedAt time.Time
+	reportOwed bool
+
+	probes liveness
+	rate   rateMeter
+	poor   bool
+	up     bool
+	cost   uint32 // as advertised
+}
+
+// Stranger takes a hello that could be a replay. The answer changes nothing
+// here, and makes a live sender prove itself.
+func (m *Machine) Stranger(from Hop, session wire.Session) {
+	if m.attachment(from.Interface) != nil && from.Node != m.cfg.ID && !m.view.banned[from.Node] {
+		m.out.Unicast(from, session, wire.Message{Report: &wire.Report{Delivery: 100, Ask: true}})
+	}
+}
+
+// Neighbours returns the links that are up.
+func (m *Machine) Neighbours() []Hop {
+	var hops []Hop
+	for _, n := range m.neighbours {
+		if n.up {
+			hops = append(hops, n.Hop)
+		}
+	}
+	return hops
+}
+
+func (m *Machine) neighbour(hop Hop) *neighbour {
+	for _, n := range m.neighbours {
+		if n.Node == hop.Node && n.Interface == hop.Interface {
+			return n
+		}
+	}
+	return nil
+}
+
+func (m *Machine) meet(now time.Time, from Hop, session wire.Session) *neighbour {
+	n := m.neighbour(from)
+	if n == nil {
+		a := m.attachment(from.Interface)
+		if a == nil || from.Node == m.cfg.ID || m.view.banned[from.Node] || len(m.neighbours) >= MaxNeighbours {
+			return nil
+		}
+		n = &neighbour{Hop: from, kind: a.kind, session: session}
+		n.hellos.interval, n.hellos.overdue = m.cfg.HelloInterval, now.Add(2*m.cfg.HelloInterval)
+		n.probes.verify(now)
+		m.neighbours = append(m.neighbours, n)
+		if a.quick == 0 {
+			m.Announce(a.name)
+		}
+	}
+	if n.session != session { // its daemon has restarted; the link has not
+		n.session, n.hellos.tracking, n.reportOwed = session, false, true
+		if a := m.adjacency(from.Node); a != nil {
+			m.resync(now, a)
+		}
+	}
+	if !n.probes.alive {
+		n.probes.verify(now)
+	}
+	n.heardAt = now
+	return n
+}
+
+func (m *Machine) hearReport(now time.Time, n *neighbour, report wire.Report) {
+	n.confirmed, n.outbound = true, min(report.Delivery, 100)
+	n.reportOwed = n.reportOwed || report.Ask
+	if report.AskTrain && !now.Before(n.rate.sendAfter) {
+		n.rate.sendAfter = now.Add(trainRetry / 2)
+		m.out.Unicast(n.Hop, n.session, train()...)
+	}
+}
+
+func (m *Machine) watchNeighbours(now time.Time) {
+	m.dropNeighbours("its daemon is silent", func(n *neighbour) bool {
+		return m.due(now, n.heardAt.Add(holdHellos*max(n.hellos.interval, m.cfg.HelloInterval)))
+	})
+	m.markBusyLinks(now)
+	for _, n := range m.neighbours {
+		ask := false
+		if m.due(now, n.hellos.overdue) {
+			// Broadcasts get lost on live links, so ask by unicast before judging.
+			n.hellos.miss(now)
+			m.wakeBy(n.hellos.overdue)
+			n.probes.verify(now)
+			ask = now.Sub(n.heardAt) > 2*n.hellos.interval
+		}
+		m.report(now, n, ask)
+		m.probe(now, n)
+		m.judge(now, n)
+	}
+}
+
+func (m *Machine) report(now time.Time, n *neighbour, ask bool) {
+	delivery := n.hellos.delivery()
+	changed := max(delivery, n.reported)-min(delivery, n.reported) >= reportStep
+	ask = ask || (!n.confirmed && m.due(now, n.reportedAt.Add(askRetry)))
+	askTrain := m.started && n.up && n.kind == Wireless && n.rate.radioKbit == 0 && m.due(now, n.rate.askAt)
+	if !ask && !askTrain && !changed && !n.reportOwed && now.Sub(n.reportedAt) < reportHellos*m.cfg.HelloInterval {
+		return
+	}
+	if askTrain {
+		n.rate.asked(now)
+		m.wakeBy(n.rate.askAt)
+	}
+	if !n.confirmed {
+		m.wakeBy(now.Add(askRetry))
+	}
+	n.reported, n.reportedAt, n.reportOwed = delivery, now, false
+	m.out.Unicast(n.Hop, n.session, wire.Message{Report: &wire.Report{Delivery: delivery, Ask: ask, AskTrain: askTrain}})
+}
+
+// judge decides whether a link is up, and what it costs.
+func (m *Machine) judge(now time.Time, n *neighbour) {
+	both := n.delivery()
+	n.poor = n.confirmed && (both < poorBelow || (n.poor && both < usableAbove))
+	up := n.confirmed && n.probes.alive && !n.poor
+	if up != n.up {
+		n.up, m.linksStale = up, true
+		why := ""
+		if n.poor {
+			why = "too lossy"
+		} else if !up {
+			why = "probes go unanswered"
+		}
+		m.out.LinkChanged(n.Hop, up, why)
+	}
+	if !up {
+		return
+	}
+	cost := n.measuredCost(m.cfg.RateKbit)
+	if !m.due(now, n.probes.dampedUntil) {
+		cost = dampedCost
+	}
+	if worthAdvertising(n.cost, cost, both) {
+		n.cost, m.linksStale = cost, true
+	}
+}
+
+func (m *Machine) dropNeighbours(why string, gone func(*neighbour) bool) {
+	m.neighbours = slices.DeleteFunc(m.neighbours, func(n *neighbour) bool {
+		if !gone(n) {
+			return false
+		}
+		if n.up {
+			m.linksStale = true
+			m.out.LinkChanged(n.Hop, false, why)
+		}
+		return true
+	})
+}

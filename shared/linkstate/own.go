@@ -1,0 +1,244 @@
+package linkstate
+
+import (
+	"bytes"
+	"maps"
+	"net/netip"
+	"slices"
+	"time"
+
+	"smesh/shared/addr"
+	"smesh/shared/wire"
+)
+
+const (
+	linksPerSlot = 40
+	// addressTries bounds the search for an address outside every uplink's subnet.
+	addressTries = 64
+	// outbidPause slows the contest of two nodes that share one identity.
+	outbidPause = time.Second
+)
+
+// ownRecords is the bookkeeping for what this node publishes.
+type ownRecords struct {
+	waiting  map[wire.Slot][]byte // published before the start
+	clients  map[addr.MAC]wire.Slot
+	free     []wire.Slot
+	outbidAt time.Time
+	outbids  int
+}
+
+// Publish floods a record other than a node or links record. A client record
+// replaces this node's earlier one for that client, and must wait for Started.
+// It reports false if there is no room for another client.
+func (m *Machine) Publish(r wire.Record) bool {
+	var slot wire.Slot
+	switch {
+	case r.Gateway != nil:
+		slot = gatewaySlot
+	case r.Load != nil:
+		slot = loadSlot
+	case r.Search != nil:
+		slot = searchSlot
+	case r.Policy != nil:
+		slot = policySlot
+	default:
+		if slot = m.clientSlot(r.Client.MAC); slot == 0 {
+			return false
+		}
+	}
+	m.write(slot, wire.Encode(r))
+	return true
+}
+
+// Withdraw removes this node's claim on a client.
+func (m *Machine) Withdraw(mac addr.MAC) {
+	if slot, ok := m.own.clients[mac]; ok {
+		delete(m.own.clients, mac)
+		m.own.free = append(m.own.free, slot)
+		m.write(slot, nil)
+	}
+}
+
+// SetMTU publishes the smallest MTU of this node's links.
+func (m *Machine) SetMTU(mtu uint16) {
+	if m.cfg.Self.MTU = mtu; m.started {
+		m.writeNode()
+	}
+}
+
+// Version returns how far this node's records have come.
+func (m *Machine) Version() wire.Version { return m.view.self.history.version }
+
+// Own returns this node's records since a version, one message's worth a delta.
+func (m *Machine) Own(since wire.Version) []wire.Delta {
+	var deltas []wire.Delta
+	for since < m.Version() {
+		d, _ := m.view.self.delta(since, floodRoom)
+		deltas, since = append(deltas, d), d.To
+	}
+	return deltas
+}
+
+// Outbids counts the times that records under our ID were newer than ours. It
+// keeps rising if another node uses the same identity.
+func (m *Machine) Outbids() int { return m.own.outbids }
+
+func (m *Machine) clientSlot(mac addr.MAC) wire.Slot {
+	slot, ok := m.own.clients[mac]
+	switch free := len(m.own.free); {
+	case ok:
+	case free > 0:
+		slot, m.own.free = m.own.free[free-1], m.own.free[:free-1]
+	case len(m.own.clients) < MaxClaims:
+		slot = firstClientSlot + wire.Slot(len(m.own.clients))
+	default:
+		return 0
+	}
+	m.own.clients[mac] = slot
+	return slot
+}
+
+func (m *Machine) write(slot wire.Slot, raw []byte) {
+	if !m.started {
+		m.own.waiting[slot] = raw
+		return
+	}
+	self := m.view.self
+	if old := self.history.at(slot); old == nil && raw == nil || old != nil && bytes.Equal(old.raw, raw) {
+		return
+	}
+	from := self.history.version
+	if epoch(from+1) != epoch(from) {
+		m.newEpoch(from, m.current())
+	}
+	m.store(self, slot, self.history.version+1, raw)
+	m.spread(self, from)
+}
+
+func (m *Machine) writeNode() { m.write(nodeSlot, wire.Encode(wire.Record{Node: &m.cfg.Self})) }
+
+func (m *Machine) current() map[wire.Slot][]byte {
+	records := map[wire.Slot][]byte{}
+	for _, e := range m.view.self.history.entries {
+		records[e.slot] = e.raw
+	}
+	return records
+}
+
+// newEpoch writes all records afresh, above a version. The epoch's random low
+// bits keep apart two runs that knew nothing of each other, with no clock and
+// no write to flash.
+func (m *Machine) newEpoch(above wire.Version, records map[wire.Slot][]byte) {
+	const randomBits = 16
+	self := m.view.self
+	from := self.history.version
+	version := ((epoch(above)>>randomBits+1)<<randomBits | wire.Version(m.cfg.Random.Uint32N(1<<randomBits))) << epochShift
+	for _, slot := range slices.Backward(slices.Sorted(maps.Keys(records))) {
+		version++
+		m.store(self, slot, version, records[slot])
+	}
+	m.spread(self, from)
+}
+
+// heardOfSelf outbids records that an earlier run left in the mesh.
+func (m *Machine) heardOfSelf(now time.Time, v wire.Version) {
+	h := &m.view.self.history
+	if h.heard = max(h.heard, v); h.heard > h.version && !now.Before(m.own.outbidAt) {
+		m.own.outbidAt = now.Add(outbidPause)
+		m.own.outbids++
+		m.newEpoch(h.heard, m.current())
+	}
+}
+
+// keepAddressUnique settles a collision: the node with the higher ID moves.
+func (m *Machine) keepAddressUnique() {
+	if m.addressTaken(m.cfg.Self.Address, m.cfg.ID) || m.inUplink(m.cfg.Self.Address) {
+		m.chooseAddress()
+		m.writeNode()
+	}
+}
+
+func (m *Machine) chooseAddress() {
+	var fallback netip.Addr
+	for try := 0; try < addressTries || !fallback.IsValid(); try++ {
+		a := m.cfg.Plan.Node(m.cfg.ID, try)
+		if m.addressTaken(a, ^addr.NodeID(0)) {
+			continue
+		}
+		if !m.inUplink(a) {
+			m.cfg.Self.Address = a
+			return
+		}
+		if !fallback.IsValid() {
+			fallback = a
+		}
+	}
+	m.cfg.Self.Address = fallback
+}
+
+// addressTaken reports whether another reachable node, with an ID below the given one, has a.
+func (m *Machine) addressTaken(a netip.Addr, below addr.NodeID) bool {
+	return slices.ContainsFunc(m.view.sorted, func(p *Peer) bool {
+		return p.Reachable && p.ID != m.cfg.ID && p.ID < below && p.Address == a
+	})
+}
+
+func (m *Machine) inUplink(a netip.Addr) bool {
+	return m.view.InUplink(netip.PrefixFrom(a, 32)) || m.view.InUplink(netip.PrefixFrom(m.cfg.Plan.Alias(a), 32))
+}
+
+// InUplink reports whether a prefix overlaps the subnet of any known gateway's uplink.
+func (v *View) InUplink(prefix netip.Prefix) bool {
+	return slices.ContainsFunc(v.sorted, func(p *Peer) bool { return p.Gateway != nil && p.Gateway.Uplink.Overlaps(prefix) })
+}
+
+// advertise picks the best link to each neighbour and publishes them.
+func (m *Machine) advertise(now time.Time) {
+	if m.started {
+		m.heardOfSelf(now, 0)
+	}
+	if !m.linksStale {
+		return
+	}
+	m.linksStale, m.view.stale = false, true
+	best := map[addr.NodeID]*neighbour{}
+	for _, n := range m.neighbours {
+		if b := best[n.Node]; n.up && (b == nil || m.linkCost(n) < m.linkCost(b)) {
+			best[n.Node] = n
+		}
+	}
+	m.adjacent = slices.DeleteFunc(m.adjacent, func(a *adjacency) bool { return best[a.link.Node] == nil })
+	pages := map[wire.Slot][]wire.Link{}
+	for _, a := range m.adjacent {
+		a.link = best[a.link.Node]
+		pages[a.page] = append(pages[a.page], a.link.advertisement())
+		delete(best, a.link.Node)
+	}
+	for _, id := range slices.Sorted(maps.Keys(best)) {
+		a := &adjacency{link: best[id], page: firstLinkSlot}
+		for len(pages[a.page]) >= linksPerSlot {
+			a.page++
+		}
+		pages[a.page] = append(pages[a.page], a.link.advertisement())
+		m.adjacent = append(m.adjacent, a)
+		m.resync(now, a)
+	}
+	for slot := firstLinkSlot; slot <= firstLinkSlot+MaxNeighbours/linksPerSlot; slot++ {
+		var raw []byte
+		if links := pages[slot]; links != nil {
+			raw = wire.Encode(wire.Record{Links: links})
+		}
+		m.write(slot, raw)
+	}
+}
+
+func (n *neighbour) advertisement() wire.Link {
+	return wire.Link{To: n.Node, Cost: n.cost, Wired: n.kind != Wireless, Internet: n.kind == Internet}
+}
+
+// linkCost ranks the links to one neighbour.
+func (m *Machine) linkCost(n *neighbour) Cost {
+	far := m.view.peers[n.Node]
+	return linkCost(n.advertisement(), m.view.self.Load.Congested || (far != nil && far.Load.Congested))
+}
