@@ -1,0 +1,139 @@
+package config
+
+import (
+	"log/slog"
+	"strings"
+	"time"
+)
+
+// scope says where a setting may stand.
+type scope int
+
+const (
+	anyNode     scope = iota // in either program's file
+	meshWide                 // there, and among the mesh-wide settings
+	gatewayOnly              // in a gateway's file
+)
+
+// setting ties a key to a field of Settings.
+type setting struct {
+	key   string
+	scope scope
+	value value
+	// example stands in the example files for a setting that has no default.
+	example string
+	doc     string
+}
+
+// table is the one list of settings, bound to the fields of s. Loading,
+// `check`, `init`, the example files and docs/settings.md all follow it: after
+// a change here, run `go test ./shared/config -update`.
+func table(s *Settings) []setting {
+	const ms = time.Millisecond
+	return []setting{
+		{"name", anyNode, one(&s.Name, nodeName), "router-1",
+			"What this node is called in tables, logs and the map. The default is the host name."},
+		{"state_dir", anyNode, one(&s.StateDir, path), "",
+			"Holds the node's identity and what it received by enrolment. Created when missing."},
+		{"run_dir", anyNode, one(&s.RunDir, path), "",
+			"Holds the control socket. Created when missing."},
+		{"log_level", anyNode, one(&s.LogLevel, choice(levelName, slog.LevelDebug, slog.LevelInfo, slog.LevelWarn, slog.LevelError)), "",
+			"The least severe messages that are logged."},
+
+		{"mesh.key_file", anyNode, one(&s.Mesh.KeyFile, path), "",
+			"Holds the mesh key, from `smesh-gateway keygen`. A router that joined with a token needs none."},
+		{"mesh.interfaces", anyNode, list(&s.Mesh.Interfaces, interfaceName), "[mesh0, eth1]",
+			"The backbone links: up, and with no address. An agent needs at least one."},
+		{"mesh.wired", anyNode, list(&s.Mesh.Wired, interfaceName), "[eth1]",
+			"Those of mesh.interfaces that are cables. Any wired path is preferred to a wireless hop."},
+		{"mesh.prefix", meshWide, one(&s.Mesh.Prefix, meshPrefix), "",
+			"The mesh's addresses, the same on every node. Its first /16 is for nodes and the rest for clients."},
+		{"mesh.hello_interval", anyNode, one(&s.Mesh.HelloInterval, duration(50*ms, time.Minute)), "",
+			"The time between hellos on each link."},
+		{"mesh.probe_interval", anyNode, one(&s.Mesh.ProbeInterval, duration(5*ms, 10*time.Second)), "",
+			"The time between probes on a link that carries traffic."},
+		{"mesh.dead_after", anyNode, one(&s.Mesh.DeadAfter, duration(10*ms, time.Minute)), "",
+			"How long probes may go unanswered before a link is down. At least twice mesh.probe_interval."},
+		{"mesh.rate_mbit", anyNode, one(&s.Mesh.RateMbit, whole(1, 100_000)), "",
+			"A link's assumed rate in Mbit/s, until it has been measured."},
+		{"mesh.balance", anyNode, one(&s.Mesh.Balance, boolean), "",
+			"Sends new flows to the least loaded gateway while the nearest is congested."},
+
+		{"access.interface", anyNode, one(&s.Access.Interface, optional(interfaceName)), "wlan0",
+			"Where the clients are: a radio, a bridge or an Ethernet port; up, and with no address. Leave out on a relay."},
+		{"access.mode", anyNode, one(&s.Access.Mode, choice(word, Associated, Steered, Beacon)), "",
+			"Who decides on a handoff. Phones and laptops need associated; the others are for a shared medium."},
+		{"access.isolate", meshWide, one(&s.Access.Isolate, boolean), "",
+			"Keeps clients from reaching one another."},
+		{"access.max_clients", anyNode, one(&s.Access.MaxClients, whole(1, 65536)), "",
+			"The most clients that this router serves. Further ones are refused."},
+		{"access.monitor", anyNode, one(&s.Access.Monitor, optional(interfaceName)), "mon0",
+			"In steered mode, a monitor interface on which to overhear clients."},
+		{"access.heartbeat", anyNode, one(&s.Access.Heartbeat, choice(word, HeartbeatARP, HeartbeatDHCP)), "",
+			"In steered mode, the frames by which routers measure a client."},
+		{"access.beacon_interval", anyNode, one(&s.Access.BeaconInterval, duration(10*ms, time.Minute)), "",
+			"In beacon mode, the time between this router's gratuitous ARPs."},
+
+		{"handoff.decay", meshWide, one(&s.Handoff.Decay, fraction(0.01, 0.99)), "",
+			"In steered mode, the share of a client's quality metric that survives each heartbeat."},
+		{"handoff.threshold", meshWide, one(&s.Handoff.Threshold, fraction(0, 1)), "",
+			"In steered mode, the fraction by which a router must beat the serving one to take a client."},
+		{"handoff.idle_interval", meshWide, one(&s.Handoff.IdleInterval, duration(10*ms, time.Minute)), "",
+			"In steered mode, the time between heartbeats of an idle client."},
+		{"handoff.active_interval", meshWide, one(&s.Handoff.ActiveInterval, duration(10*ms, time.Minute)), "",
+			"The same for a client with traffic. At most handoff.idle_interval."},
+
+		{"dhcp.lease_time", meshWide, one(&s.DHCP.LeaseTime, duration(2*time.Second, 720*time.Hour)), "",
+			"How long a lease lasts."},
+		{"dhcp.dns", meshWide, list(&s.DHCP.DNS, hostAddress), "[192.0.2.53]",
+			"The DNS servers that clients are given. The default is the mesh's own, the first address of the prefix."},
+		{"dhcp.fixed", meshWide, fixedLeases{&s.DHCP.Fixed}, `[{mac: "02:00:5e:10:00:01", address: 10.1.0.1, name: printer}]`,
+			"Leases reserved by MAC. Each address is the first host of a /29 (.1, .9, .17 and so on) outside the prefix's first /16."},
+
+		{"radio.ssid", meshWide, one(&s.Radio.SSID, optional(ssid)), "Commons",
+			"The name of the clients' Wi-Fi network, which radio.hook applies."},
+		{"radio.channel", meshWide, one(&s.Radio.Channel, whole(0, 233)), "",
+			"The channel of the clients' Wi-Fi network, which radio.hook applies. 0 leaves it as it is."},
+		{"radio.hook", anyNode, one(&s.Radio.Hook, optional(path)), "/usr/libexec/smesh/uci-radio",
+			"A program that applies the radio settings. It finds SMESH_SSID, SMESH_CHANNEL and SMESH_INTERFACE in its environment."},
+
+		{"uplink.interface", gatewayOnly, one(&s.Uplink.Interface, interfaceName), "eth0",
+			"The way to the Internet. It already has an address and a default route. Required."},
+		{"uplink.peers", gatewayOnly, list(&s.Uplink.Peers, peer), `[198.51.100.6, "gw.example.net:4797"]`,
+			"Gateways on other islands. The port is 4797 unless given."},
+		{"uplink.check", gatewayOnly, list(&s.Uplink.Check, hostAddress), "[203.0.113.9]",
+			"Hosts that are pinged to prove the uplink. The default is the default route's next hop."},
+		{"uplink.port", gatewayOnly, one(&s.Uplink.Port, whole[uint16](1, 65534)), "",
+			"The UDP port on which other gateways find this one. WireGuard takes the next one up."},
+		{"uplink.connectionless_ports", gatewayOnly, list(&s.Uplink.ConnectionlessPorts, whole[uint16](1, 65535)), "",
+			"UDP ports whose flows have no owner, and always leave by the nearest gateway."},
+		{"uplink.sticky_address", gatewayOnly, one(&s.Uplink.StickyAddress, boolean), "",
+			"Keeps a client's new connections to a host on the same public address as its live ones to that host."},
+		{"uplink.allow_private", gatewayOnly, list(&s.Uplink.AllowPrivate, network), "[192.168.1.0/24]",
+			"Private networks beyond the uplink that clients may reach. All others are closed."},
+		{"uplink.resolvers", gatewayOnly, list(&s.Uplink.Resolvers, resolver), "[192.0.2.53]",
+			"The DNS servers that this gateway asks for its clients. The default is those of /etc/resolv.conf."},
+		{"uplink.max_flows_per_client", gatewayOnly, one(&s.Uplink.MaxFlowsPerClient, whole(1, 1<<20)), "",
+			"The most connections that one client may have. Further ones are refused."},
+		{"uplink.congested_delay", gatewayOnly, one(&s.Uplink.CongestedDelay, duration(ms, 10*time.Second)), "",
+			"The queueing delay at which the uplink counts as congested."},
+
+		{"web.listen", gatewayOnly, one(&s.Web.Listen, listenAddress), "",
+			"Where the page, the metrics and the health endpoint are served."},
+	}
+}
+
+// split returns the key's section, which is empty at the top level, and the rest.
+func (s setting) split() (section, leaf string) {
+	if section, leaf, ok := strings.Cut(s.key, "."); ok {
+		return section, leaf
+	}
+	return "", s.key
+}
+
+// variable names the environment variable that overrides the setting.
+func (s setting) variable() string {
+	return "SMESH_" + strings.ToUpper(strings.ReplaceAll(s.key, ".", "_"))
+}
+
+func (s setting) appliesTo(role Role) bool { return s.scope != gatewayOnly || role == Gateway }
