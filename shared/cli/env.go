@@ -1,0 +1,76 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+
+	"github.com/spf13/cobra"
+
+	"smesh/shared/config"
+	"smesh/shared/control"
+)
+
+// Env is what a command works with. ConfigPath and JSON are set by the time
+// the command runs.
+type Env struct {
+	ConfigPath string
+	// JSON is the --json flag of a command that was passed to OfferJSON.
+	JSON     bool
+	Out, Err io.Writer
+	program  Program
+}
+
+// Settings loads the settings, over the stored mesh-wide ones.
+func (e *Env) Settings() (config.Settings, error) {
+	meshWide, err := e.meshWide()
+	if err != nil {
+		return config.Settings{}, err
+	}
+	return config.LoadOver(e.ConfigPath, e.program.Role, meshWide)
+}
+
+func (e *Env) meshWide() ([]byte, error) {
+	if e.program.MeshWide == nil {
+		return nil, nil
+	}
+	// The file alone need not be valid: its fixed leases may lie in a prefix
+	// that only the mesh-wide settings give.
+	s, err := config.Salvage(e.ConfigPath, e.program.Role)
+	if err != nil {
+		return nil, err
+	}
+	return e.program.MeshWide(s)
+}
+
+// directories returns settings that are good for finding the daemon, even if
+// the file has gone bad since the daemon read it, or the default one is missing.
+func (e *Env) directories() (config.Settings, error) {
+	s, err := config.Salvage(e.ConfigPath, e.program.Role)
+	if errors.Is(err, fs.ErrNotExist) && e.ConfigPath == config.DefaultPath(e.program.Role) {
+		return config.Defaults(), nil
+	}
+	return s, err
+}
+
+// Ask sends one request to the running daemon.
+func Ask[Result, Args any](ctx context.Context, e *Env, command control.Command, args Args) (result Result, err error) {
+	s, err := e.directories()
+	if err != nil {
+		return result, err
+	}
+	return control.Call[Result](ctx, s.RunDir, command, args)
+}
+
+// OfferJSON gives cmd the --json flag, and returns it.
+func (e *Env) OfferJSON(cmd *cobra.Command) *cobra.Command {
+	cmd.Flags().BoolVar(&e.JSON, "json", false, "print JSON")
+	return cmd
+}
+
+// Note tells the user something on standard error.
+func (e *Env) Note(format string, args ...any) {
+	fmt.Fprintln(e.Err, "note:", Plain(fmt.Sprintf(format, args...)))
+}

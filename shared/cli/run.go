@@ -1,0 +1,152 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"os"
+	"os/signal"
+	"strings"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"github.com/coreos/go-systemd/v22/daemon"
+	"github.com/spf13/cobra"
+
+	"smesh/shared/config"
+)
+
+// ErrRestart is how Program.Run asks to be run again with freshly loaded settings.
+var ErrRestart = errors.New("restart with fresh settings")
+
+// restartPause keeps a Run that asks for restarts without end from spinning.
+const restartPause = 200 * time.Millisecond
+
+// Daemon is what Program.Run is given.
+type Daemon struct {
+	Settings config.Settings
+	Log      *slog.Logger
+	Version  string
+	// Ready is to be called once the node is up, and Alive about once a second
+	// from its loop. Both may be called from any goroutine.
+	Ready, Alive func()
+}
+
+func (e *Env) runCommand() *cobra.Command {
+	return command("run", "Run the daemon", `Stays in the foreground and logs to standard error. SIGHUP reloads the
+settings; a bad file leaves the old ones in force. SIGINT and SIGTERM stop the
+daemon but leave its routes in the kernel, so a restart drops nothing.`, func(ctx context.Context) error {
+		s := supervisor{env: e, hangups: make(chan os.Signal, 1)}
+		signal.Notify(s.hangups, syscall.SIGHUP)
+		defer signal.Stop(s.hangups)
+		s.log = slog.New(slog.NewTextHandler(e.Err, &slog.HandlerOptions{Level: &s.level}))
+		return s.run(ctx)
+	})
+}
+
+// supervisor runs the node again whenever its settings change.
+type supervisor struct {
+	env     *Env
+	log     *slog.Logger
+	level   slog.LevelVar
+	hangups chan os.Signal
+}
+
+// outcome is how one call of Program.Run ended.
+type outcome struct {
+	err      error
+	wasReady bool
+	// reloaded holds the new settings, if a SIGHUP ended the run.
+	reloaded *config.Settings
+}
+
+func (s *supervisor) run(ctx context.Context) error {
+	settings, err := s.env.Settings()
+	if err != nil {
+		return err
+	}
+	defer s.notify(daemon.SdNotifyStopping)
+	// fallback holds the last settings that started, while others are on trial.
+	var fallback *config.Settings
+	for {
+		began := time.Now()
+		end := s.runOnce(ctx, settings)
+		if end.wasReady {
+			fallback = new(settings)
+		}
+		restart := errors.Is(end.err, ErrRestart)
+		switch {
+		case ctx.Err() != nil && (restart || errors.Is(end.err, context.Canceled)):
+			return nil
+		case ctx.Err() != nil:
+			return end.err
+		case end.reloaded != nil:
+			settings = *end.reloaded
+		case restart:
+			time.Sleep(restartPause - time.Since(began))
+			if fresh := s.reload(); fresh != nil {
+				settings = *fresh
+			}
+		case end.err != nil && !end.wasReady && fallback != nil:
+			s.log.Error("the new settings did not start; going back to the old ones", "error", end.err)
+			settings, fallback = *fallback, nil
+		default:
+			return end.err
+		}
+	}
+}
+
+func (s *supervisor) runOnce(ctx context.Context, settings config.Settings) (end outcome) {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	s.level.Set(settings.LogLevel)
+	var ready atomic.Bool
+	done := make(chan error, 1)
+	go func() {
+		done <- s.env.program.Run(ctx, Daemon{
+			Settings: settings, Log: s.log, Version: Version,
+			Ready: func() { ready.Store(true); s.notify(daemon.SdNotifyReady) },
+			Alive: func() { s.notify(daemon.SdNotifyWatchdog) },
+		})
+	}()
+	for {
+		select {
+		case end.err = <-done:
+			end.wasReady = ready.Load()
+			return end
+		case <-s.hangups:
+			if fresh := s.reload(); fresh != nil {
+				s.log.Info("reloading the settings", "file", s.env.ConfigPath)
+				s.notify(daemon.SdNotifyReloading)
+				end.reloaded = fresh
+				cancel()
+			}
+		}
+	}
+}
+
+// reload returns the settings as they are now, or logs why it cannot.
+func (s *supervisor) reload() *config.Settings {
+	settings, err := s.env.Settings()
+	if err == nil {
+		// Without this, a damaged key would fail the old settings as well.
+		if _, keyErr := config.ReadKey(settings.Mesh.KeyFile); errors.Is(keyErr, config.ErrDamagedKey) {
+			err = keyErr
+		}
+	}
+	if err != nil {
+		for line := range strings.SplitSeq(err.Error(), "\n") {
+			s.log.Error("not reloaded; the old settings stay in force", "mistake", line)
+		}
+		return nil
+	}
+	return &settings
+}
+
+// notify tells systemd, and does nothing under any other parent.
+func (s *supervisor) notify(state string) {
+	if _, err := daemon.SdNotify(false, state); err != nil {
+		s.log.Debug("cannot notify systemd", "state", state, "error", err)
+	}
+}

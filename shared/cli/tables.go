@@ -1,0 +1,122 @@
+package cli
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"net/netip"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"smesh/shared/control"
+)
+
+// listCommand builds a command that prints the daemon's answer, row by row.
+func listCommand[T any](e *Env, request control.Command, short string, header []string, row func(T) []string, order func(a, b T) int) *cobra.Command {
+	return e.OfferJSON(command(string(request), short, "", func(ctx context.Context) error {
+		items, err := Ask[[]T](ctx, e, request, control.None{})
+		if err != nil {
+			return err
+		}
+		slices.SortStableFunc(items, order)
+		return PrintList(e, items, header, row)
+	}))
+}
+
+func (e *Env) nodesCommand() *cobra.Command {
+	return e.OfferJSON(command("nodes", "List the reachable nodes", "", func(ctx context.Context) error {
+		status, err := Ask[control.Status](ctx, e, control.CommandStatus, control.None{})
+		if err != nil {
+			return err
+		}
+		return e.printNodes(status.Nodes)
+	}))
+}
+
+func (e *Env) printNodes(nodes []control.Node) error {
+	slices.SortStableFunc(nodes, func(a, b control.Node) int {
+		return cmp.Or(cmp.Compare(a.Hops, b.Hops), cmp.Compare(a.Name, b.Name))
+	})
+	header := []string{"NAME", "ADDRESS", "ROLE", "MODE", "HOPS", "LINKS", "CLIENTS", "VERSION", "UPLINK"}
+	return PrintList(e, nodes, header, func(n control.Node) []string {
+		return []string{n.Name, address(n.Address), n.Role, n.Mode, strconv.Itoa(n.Hops),
+			strconv.Itoa(len(n.Links)), strconv.Itoa(n.Clients), n.Version, uplink(n.Uplink)}
+	})
+}
+
+func uplink(u *control.Uplink) string {
+	switch {
+	case u == nil:
+		return ""
+	case !u.Healthy:
+		return "down"
+	}
+	state := "healthy"
+	if u.Congested {
+		state = "congested"
+	}
+	return fmt.Sprintf("%s, %s, %.1f/%.1f Mbit/s down/up", state, u.Address, float64(u.DownKbit)/1000, float64(u.UpKbit)/1000)
+}
+
+func (e *Env) routesCommand() *cobra.Command {
+	return listCommand(e, control.CommandRoutes, "List the best path to each node",
+		[]string{"NODE", "ADDRESS", "VIA", "INTERFACE", "HOPS", "AIRTIME", "WIRE"},
+		func(r control.Route) []string {
+			return []string{r.Node, address(r.Address), r.Via, r.Interface, strconv.Itoa(r.Hops),
+				milliseconds(float64(r.WirelessCost) / 1000), milliseconds(float64(r.WiredCost) / 1000)}
+		},
+		func(a, b control.Route) int { return cmp.Or(cmp.Compare(a.Hops, b.Hops), cmp.Compare(a.Node, b.Node)) })
+}
+
+func (e *Env) clientsCommand() *cobra.Command {
+	return listCommand(e, control.CommandClients, "List the clients of the whole mesh",
+		[]string{"NAME", "ADDRESS", "MAC", "ROUTER", "QUALITY"},
+		func(c control.Client) []string {
+			router, quality := cmp.Or(c.Router, "away"), ""
+			others := slices.DeleteFunc(slices.Clone(c.Members), func(member string) bool { return member == c.Router })
+			if len(others) > 0 {
+				router += " (and " + strings.Join(others, ", ") + ")"
+			}
+			if c.Quality != nil {
+				quality = strconv.Itoa(*c.Quality)
+			}
+			return []string{c.Name, address(c.Address), c.MAC.String(), router, quality}
+		},
+		func(a, b control.Client) int { return a.Address.Compare(b.Address) })
+}
+
+func (e *Env) flowsCommand() *cobra.Command {
+	return listCommand(e, control.CommandFlows, "List the connections that this gateway translates or forwards",
+		[]string{"PROTOCOL", "CLIENT", "REMOTE", "OWNER", "PUBLIC"},
+		func(f control.Flow) []string {
+			return []string{f.Protocol, endpoint(f.Client), endpoint(f.Remote), f.Owner, endpoint(f.Public)}
+		},
+		func(a, b control.Flow) int { return cmp.Or(a.Client.Compare(b.Client), a.Remote.Compare(b.Remote)) })
+}
+
+func address(a netip.Addr) string {
+	if !a.IsValid() {
+		return ""
+	}
+	return a.String()
+}
+
+func endpoint(a netip.AddrPort) string {
+	if a.Port() == 0 {
+		return address(a.Addr())
+	}
+	return a.String()
+}
+
+func milliseconds(ms float64) string {
+	switch {
+	case ms == 0:
+		return ""
+	case ms < 10:
+		return fmt.Sprintf("%.2f ms", ms)
+	}
+	return fmt.Sprintf("%.0f ms", ms)
+}
