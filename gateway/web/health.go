@@ -1,0 +1,35 @@
+package web
+
+import (
+	"fmt"
+	"net/http"
+
+	"smesh/shared/control"
+)
+
+// healthHandler answers 200 while this gateway can take clients to the
+// Internet, and 503 otherwise. Warnings are listed but do not fail it.
+func healthHandler(source control.Source) http.HandlerFunc {
+	return func(w http.ResponseWriter, _ *http.Request) {
+		status := source.Status()
+		code, text := health(status)
+		w.Header().Set("Content-Type", "text/plain; charset=utf-8")
+		w.WriteHeader(code)
+		_, _ = fmt.Fprintln(w, text)
+		for _, warning := range status.Warnings {
+			_, _ = fmt.Fprintln(w, "warning:", control.Plain(warning.Text))
+		}
+	}
+}
+
+func health(status control.Status) (code int, text string) {
+	if !status.Ready {
+		return http.StatusServiceUnavailable, "starting: still learning the mesh"
+	}
+	for _, node := range status.Nodes {
+		if node.ID == status.ID && node.Uplink != nil && node.Uplink.Healthy {
+			return http.StatusOK, "ok"
+		}
+	}
+	return http.StatusServiceUnavailable, "uplink down: this gateway only relays"
+}

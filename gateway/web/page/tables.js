@@ -1,0 +1,28 @@
+// The tables of nodes and clients, narrowed by the search or the selected node.
+
+import { byId, html, link, show } from "./dom.js";
+import { mesh } from "./mesh.js";
+
+const MAX_ROWS = 200;
+
+const cell = (value, kind) => html("td", { class: kind }, value ?? "");
+
+export function drawTables() {
+  const query = byId("search").value.trim().toLowerCase();
+  const matches = (thing) => [thing.name, thing.address, thing.key, thing.router].some((text) => text?.toLowerCase().includes(query));
+  const served = query ? undefined : mesh.byKey.get(mesh.selected)?.served;
+  drawTable("nodes", mesh.nodes.filter(matches), mesh.nodes.length, (node) => [
+    cell(link(node)), cell(node.address, "wide"), node.lost ? cell("unreachable", "bad") : cell(node.role),
+    cell(node.lost ? "" : node.hops, "number"), cell(node.clients, "number"),
+  ]);
+  drawTable("clients", served ?? mesh.clients.filter(matches), mesh.clients.length, (client) => [
+    cell(link(client)), cell(client.address), cell(client.router || "away"), cell(client.quality, "number wide"),
+  ]);
+}
+
+function drawTable(id, things, total, cells) {
+  const rows = things.slice(0, MAX_ROWS);
+  const hint = things.length > MAX_ROWS ? "; search for the rest" : "";
+  byId(`${id}-count`).textContent = rows.length < total ? `${rows.length} of ${total}${hint}` : total;
+  show(byId(id), rows.map((thing) => html("tr", {}, cells(thing))));
+}
