@@ -1,0 +1,63 @@
+package lab
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"smesh/cmd/smesh-lab/internal/meter"
+)
+
+// ConnectTime is how long a call or a transfer may take to begin.
+const ConnectTime = 15 * time.Second
+
+// Call starts a call to the far end or to another client. Close stops it.
+func (c *Client) Call(to meter.Host, options meter.CallOptions) (*meter.Call, error) {
+	ctx, cancel := context.WithTimeout(c.lab.ctx, ConnectTime)
+	defer cancel()
+	call, err := meter.StartCall(ctx, c, to, options)
+	if err != nil {
+		return nil, fmt.Errorf("call from %s: %w", c.Name, err)
+	}
+	context.AfterFunc(c.lab.ctx, func() { call.Stop() })
+	return call, nil
+}
+
+// Transfer starts a TCP transfer with the far end or another client. Close stops it.
+func (c *Client) Transfer(with meter.Host, options meter.TransferOptions) (*meter.Transfer, error) {
+	ctx, cancel := context.WithTimeout(c.lab.ctx, ConnectTime)
+	defer cancel()
+	transfer, err := meter.StartTransfer(ctx, c, with, options)
+	if err != nil {
+		return nil, fmt.Errorf("transfer of %s: %w", c.Name, err)
+	}
+	context.AfterFunc(c.lab.ctx, func() { transfer.Wait(0) })
+	return transfer, nil
+}
+
+// Gateway opens a new connection to the far end, and returns the gateway whose
+// public address it got.
+func (c *Client) Gateway(limit time.Duration) (*Node, error) {
+	ctx, cancel := context.WithTimeout(c.lab.ctx, limit)
+	defer cancel()
+	source, err := meter.Source(ctx, c, c.lab.Far)
+	if err != nil {
+		return nil, fmt.Errorf("new connection from %s: %w", c.Name, err)
+	}
+	gateway := c.lab.GatewayAt(source)
+	if gateway == nil {
+		return nil, fmt.Errorf("a new connection from %s came from %s, which is no gateway's address", c.Name, source)
+	}
+	return gateway, nil
+}
+
+// AwaitGateway waits until the client's new connections leave by the gateway.
+func (c *Client) AwaitGateway(limit time.Duration, want *Node) error {
+	return c.lab.Await(limit, func() error {
+		got, err := c.Gateway(250 * time.Millisecond)
+		if err == nil && got != want {
+			err = fmt.Errorf("new connections from %s leave by %s, not %s", c.Name, got.Name, want.Name)
+		}
+		return err
+	})
+}

@@ -1,0 +1,135 @@
+package lab
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+	"sync"
+
+	"smesh/cmd/smesh-lab/internal/air"
+	"smesh/cmd/smesh-lab/internal/netns"
+	"smesh/shared/addr"
+)
+
+// Each provider has a /29: its router is the first host, and the customer has
+// one of the other five.
+const (
+	providerBits      = 29
+	customerAddresses = 5
+)
+
+var (
+	homeRouter  = netip.MustParsePrefix("192.168.1.1/24")
+	homeGateway = netip.MustParsePrefix("192.168.1.2/24")
+)
+
+// The home router passes on private sources that are not its own LAN's, so that
+// the provider counts them.
+const homeRules = `table ip home {
+	chain postrouting {
+		type nat hook postrouting priority srcnat;
+		oifname "eth0" ip saddr 192.168.1.0/24 masquerade
+	}
+	chain input {
+		type filter hook input priority filter;
+		iifname "eth0" ct state new drop
+	}
+}`
+
+// Uplink is a gateway's line to its provider.
+type Uplink struct {
+	// Port is the gateway's uplink interface.
+	Port *air.Port
+	// Home is the NAT router in front of the gateway, or nil.
+	Home *netns.Namespace
+
+	internet *Internet
+	// line runs from the customer, which is Home or else the gateway, to the provider.
+	line    [2]*air.Port
+	nextHop netip.Addr
+
+	mu      sync.Mutex
+	changes uint32
+}
+
+func (i *Internet) connect(n *Node) (u *Uplink, err error) {
+	l, spec := i.lab, n.Spec.Uplink
+	u = &Uplink{internet: i, nextHop: addr.Add(providers, uint32(i.uplinks*8+1))}
+	provider := fmt.Sprint("isp", i.uplinks)
+	i.uplinks++
+
+	customer := n.Namespace
+	if spec.NAT {
+		if err := u.addHome(n); err != nil {
+			return nil, err
+		}
+		customer = u.Home
+	}
+	u.line, err = l.cable(l.iface(customer, UplinkInterface, spec.MTU), l.iface(i.Namespace, provider, spec.MTU), spec.RateMbit)
+	if err != nil {
+		return nil, err
+	}
+	if !spec.NAT {
+		u.Port = u.line[0]
+	}
+	return u, errors.Join(i.AddAddress(provider, netip.PrefixFrom(u.nextHop, providerBits)), u.lease())
+}
+
+func (u *Uplink) addHome(n *Node) (err error) {
+	l := n.lab
+	if u.Home, err = l.Namespace(); err != nil {
+		return err
+	}
+	lan, err := l.cable(l.iface(n.Namespace, UplinkInterface, 0), l.iface(u.Home, "lan0", 0), 0)
+	if err != nil {
+		return err
+	}
+	u.Port = lan[0]
+	return errors.Join(
+		u.Home.Sysctl("net.ipv4.ip_forward", "1"),
+		u.Home.Nft(homeRules),
+		u.Home.AddAddress("lan0", homeRouter),
+		n.AddAddress(UplinkInterface, homeGateway),
+		n.DefaultRoute(UplinkInterface, homeRouter.Addr()),
+	)
+}
+
+func (u *Uplink) lease() error {
+	customer := u.line[0].Namespace
+	return errors.Join(
+		u.admit("add", u.Public()),
+		customer.AddAddress(UplinkInterface, netip.PrefixFrom(u.Public(), providerBits)),
+		customer.DefaultRoute(UplinkInterface, u.nextHop),
+	)
+}
+
+func (u *Uplink) admit(verb string, public netip.Addr) error {
+	return u.internet.Nft(fmt.Sprintf("%s element ip providers customers { %q . %s }", verb, u.line[1].Name, public))
+}
+
+// Public returns the address under which the Internet sees the gateway.
+func (u *Uplink) Public() netip.Addr {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	return addr.Add(u.nextHop, 1+u.changes%customerAddresses)
+}
+
+// ChangeAddress has the provider take the public address back and give another.
+// Other gateways' uplink.peers keep the old one.
+func (u *Uplink) ChangeAddress() {
+	old := u.Public()
+	u.mu.Lock()
+	u.changes++
+	u.mu.Unlock()
+	u.internet.lab.Check(errors.Join(
+		u.line[0].Namespace.RemoveAddress(UplinkInterface, netip.PrefixFrom(old, providerBits)),
+		u.lease(),
+		u.admit("delete", old),
+	))
+}
+
+// SetDark makes the provider drop everything, while the cable stays up.
+func (u *Uplink) SetDark(dark bool) {
+	l := u.internet.lab
+	l.Check(l.air.Silence(dark, u.line[1]))
+}

@@ -1,0 +1,67 @@
+// Package meter sends traffic between two namespaces and accounts for it. Both
+// ends run in this process, so they share a clock and one-way times are exact.
+package meter
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+)
+
+// Host is one end of the traffic: a client, or the far end.
+type Host interface {
+	// Do runs a function in the host's network namespace.
+	Do(func() error) error
+	Addr() netip.Addr
+}
+
+// Direction says which way traffic flows, as seen by the host that opens it.
+type Direction int
+
+// The directions. A Transfer takes Up or Down.
+const (
+	Duplex Direction = iota
+	Up
+	Down
+)
+
+// connect returns both ends of a new TCP connection.
+func connect(ctx context.Context, from, to Host) (near, far *net.TCPConn, err error) {
+	var listener *net.TCPListener
+	if err := to.Do(func() (err error) {
+		listener, err = net.ListenTCP("tcp4", net.TCPAddrFromAddrPort(netip.AddrPortFrom(to.Addr(), 0)))
+		return err
+	}); err != nil {
+		return nil, nil, err
+	}
+	defer listener.Close()
+	defer context.AfterFunc(ctx, func() { _ = listener.Close() })()
+
+	// With a literal address the dialer stays on this goroutine.
+	if err := from.Do(func() (err error) {
+		near, err = new(net.Dialer).DialTCP(ctx, "tcp4", netip.AddrPort{}, listener.Addr().(*net.TCPAddr).AddrPort())
+		return err
+	}); err != nil {
+		return nil, nil, err
+	}
+	if far, err = listener.AcceptTCP(); err != nil {
+		return nil, nil, errors.Join(fmt.Errorf("the handshake did not finish: %w", err), near.Close())
+	}
+	return near, far, nil
+}
+
+func remote(conn *net.TCPConn) netip.AddrPort {
+	address := conn.RemoteAddr().(*net.TCPAddr).AddrPort()
+	return netip.AddrPortFrom(address.Addr().Unmap(), address.Port())
+}
+
+// Source opens a TCP connection and returns the address that the other end saw.
+func Source(ctx context.Context, from, to Host) (netip.Addr, error) {
+	near, far, err := connect(ctx, from, to)
+	if err != nil {
+		return netip.Addr{}, err
+	}
+	return remote(far).Addr(), errors.Join(near.Close(), far.Close())
+}

@@ -1,0 +1,164 @@
+package meter
+
+import (
+	"bytes"
+	"context"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"io"
+	"math/rand/v2"
+	"net"
+	"net/netip"
+	"sync"
+	"sync/atomic"
+	"time"
+)
+
+const (
+	chunk = 16 << 10
+	// drainTime is how long a stopped transfer may take to deliver the rest.
+	drainTime = 20 * time.Second
+)
+
+// TransferOptions change a transfer from the default: an endless download at
+// full speed.
+type TransferOptions struct {
+	// Direction is Down unless it is Up.
+	Direction Direction
+	// Bytes ends the transfer; zero leaves that to Stop.
+	Bytes int64
+	// RateMbit paces the sender; zero is full speed.
+	RateMbit float64
+}
+
+// TransferResult is the outcome of a transfer.
+type TransferResult struct {
+	// Err is nil if every byte sent arrived, and both ends have the same SHA-256.
+	Err   error
+	Bytes int64
+	// Ended is when the receiver saw the end or an error.
+	Began, Ended time.Time
+	// LongestStall is the longest time that the receiver got nothing.
+	LongestStall time.Duration
+}
+
+// Mbit returns the transfer's mean rate.
+func (r TransferResult) Mbit() float64 {
+	return float64(r.Bytes) * 8 / 1e6 / r.Ended.Sub(r.Began).Seconds()
+}
+
+// Transfer is random bytes on one TCP connection.
+type Transfer struct {
+	sender, receiver *net.TCPConn
+	source           netip.AddrPort
+	stopping         atomic.Bool
+	received         atomic.Int64
+	done             chan struct{}
+	result           TransferResult
+}
+
+// StartTransfer returns once connected. The context limits only that wait.
+func StartTransfer(ctx context.Context, from, to Host, options TransferOptions) (*Transfer, error) {
+	near, far, err := connect(ctx, from, to)
+	if err != nil {
+		return nil, err
+	}
+	t := &Transfer{sender: far, receiver: near, source: remote(far), done: make(chan struct{})}
+	if options.Direction == Up {
+		t.sender, t.receiver = near, far
+	}
+	go t.run(options)
+	return t, nil
+}
+
+func (t *Transfer) run(options TransferOptions) {
+	defer close(t.done)
+	defer t.sender.Close()
+	defer t.receiver.Close()
+
+	// A reset reaches only one end, so whichever fails must release the other.
+	var first sync.Once
+	fail := func(err error) {
+		if err != nil {
+			first.Do(func() { t.result.Err = err })
+			t.setDeadline(time.Now())
+		}
+	}
+	sent, got := sha256.New(), sha256.New()
+	var sending sync.WaitGroup
+	t.result.Began = time.Now()
+	sending.Go(func() { fail(t.send(sent, options)) })
+	fail(t.receive(got))
+	t.result.Ended, t.result.Bytes = time.Now(), t.received.Load()
+	sending.Wait()
+	if !bytes.Equal(sent.Sum(nil), got.Sum(nil)) {
+		fail(errors.New("the checksums differ"))
+	}
+}
+
+func (t *Transfer) send(sum io.Writer, options TransferOptions) error {
+	random := rand.NewChaCha8([32]byte{})
+	out := io.MultiWriter(sum, t.sender)
+	block := make([]byte, chunk)
+	for sent := int64(0); !t.stopping.Load() && (options.Bytes == 0 || sent < options.Bytes); sent += chunk {
+		if options.Bytes > 0 {
+			block = block[:min(chunk, options.Bytes-sent)]
+		}
+		if options.RateMbit > 0 {
+			due := time.Duration(float64(sent) * 8 / options.RateMbit * float64(time.Microsecond))
+			time.Sleep(time.Until(t.result.Began.Add(due)))
+		}
+		_, _ = random.Read(block) // it never fails
+		if _, err := out.Write(block); err != nil {
+			return fmt.Errorf("send: %w", err)
+		}
+	}
+	return t.sender.CloseWrite()
+}
+
+func (t *Transfer) receive(sum io.Writer) error {
+	buffer := make([]byte, 4*chunk)
+	for last := t.result.Began; ; last = time.Now() {
+		n, err := t.receiver.Read(buffer)
+		t.result.LongestStall = max(t.result.LongestStall, time.Since(last))
+		_, _ = sum.Write(buffer[:n]) // it never fails
+		t.received.Add(int64(n))
+		if errors.Is(err, io.EOF) {
+			return nil
+		}
+		if err != nil {
+			return fmt.Errorf("receive: %w", err)
+		}
+	}
+}
+
+func (t *Transfer) setDeadline(at time.Time) {
+	_, _ = t.sender.SetDeadline(at), t.receiver.SetDeadline(at) // they may be closed already
+}
+
+// Source returns the opener's address as the other end sees it.
+func (t *Transfer) Source() netip.AddrPort { return t.source }
+
+// Received returns the bytes that have arrived so far.
+func (t *Transfer) Received() int64 { return t.received.Load() }
+
+// Done is closed when the transfer has ended, well or badly.
+func (t *Transfer) Done() <-chan struct{} { return t.done }
+
+// Stop makes the sender finish, and waits for the rest to arrive.
+func (t *Transfer) Stop() TransferResult {
+	t.stopping.Store(true)
+	return t.Wait(drainTime)
+}
+
+// Wait returns the result. A transfer that outlasts the limit is cut off, and fails.
+func (t *Transfer) Wait(limit time.Duration) TransferResult {
+	select {
+	case <-t.done:
+	case <-time.After(limit):
+		t.setDeadline(time.Now())
+		<-t.done
+	}
+	return t.result
+}

@@ -1,0 +1,166 @@
+// Package scenario describes a mesh for the lab to build, as a Go value or in
+// YAML. In both, whatever is left out has a useful default.
+package scenario
+
+import (
+	"math"
+	"net/netip"
+	"time"
+
+	"smesh/shared/config"
+)
+
+// Scenario is a mesh and its clients.
+type Scenario struct {
+	Name string `yaml:"name"`
+	// Mode is every router's access.mode; associated when empty.
+	Mode config.Mode `yaml:"mode"`
+	// Access is how far clients and routers hear each other, unless associated.
+	Access Range `yaml:"access"`
+	// Backbone, when set, gives every node a radio mesh0 with this range.
+	Backbone Range `yaml:"backbone"`
+	// Settings apply to every daemon; those of gateways reach only gateways.
+	Settings Settings `yaml:"settings"`
+	// NoOffloads turns segmentation and checksum offloads off everywhere.
+	NoOffloads bool `yaml:"no_offloads"`
+
+	Nodes   []Node   `yaml:"nodes"`
+	Links   []Link   `yaml:"links"`
+	Clients []Client `yaml:"clients"`
+	Expect  Expect   `yaml:"expect"`
+}
+
+// Node is a gateway if it has an Uplink, and else an agent.
+type Node struct {
+	Name string `yaml:"name"`
+	At   Point  `yaml:"at"`
+	// Relay leaves out the access interface.
+	Relay    bool     `yaml:"relay"`
+	Uplink   *Uplink  `yaml:"uplink"`
+	Settings Settings `yaml:"settings"`
+	// Manual leaves starting the daemon to the test.
+	Manual bool `yaml:"-"`
+}
+
+// Uplink is a gateway's line to its own provider.
+type Uplink struct {
+	MTU int `yaml:"mtu"`
+	// RateMbit limits either direction; zero is no limit.
+	RateMbit float64 `yaml:"rate_mbit"`
+	// NAT puts a home router between the gateway and the provider.
+	NAT bool `yaml:"nat"`
+	// Peers names the gateways of uplink.peers. Nil means all that are not
+	// behind a NAT.
+	Peers []string `yaml:"peers"`
+}
+
+// Link is a backbone link that two nodes have to themselves.
+type Link struct {
+	Between  [2]string `yaml:"between"`
+	MTU      int       `yaml:"mtu"`
+	RateMbit float64   `yaml:"rate_mbit"`
+	Loss     float64   `yaml:"loss"`
+	// Wired lists the link in mesh.wired at both ends.
+	Wired bool `yaml:"wired"`
+}
+
+// Client is an ordinary Linux host.
+type Client struct {
+	Name string `yaml:"name"`
+	// At is where it starts. In associated mode it joins the nearest router.
+	At Point `yaml:"at"`
+	// Address, when set, is used with a /32 mask in place of DHCP.
+	Address netip.Addr `yaml:"address"`
+	Walk    []Leg      `yaml:"walk"`
+	// Manual leaves getting an address to the test.
+	Manual bool `yaml:"-"`
+}
+
+// Leg is a straight walk at even speed, then a rest.
+type Leg struct {
+	To   Point         `yaml:"to"`
+	In   time.Duration `yaml:"in"`
+	Rest time.Duration `yaml:"rest"`
+}
+
+// Expect holds the least that a run must show, over all clients.
+type Expect struct {
+	RouterHandoffs  int `yaml:"router_handoffs"`
+	GatewayHandoffs int `yaml:"gateway_handoffs"`
+}
+
+// Point is a position in metres.
+type Point [2]float64
+
+// Distance returns how far p is from q.
+func (p Point) Distance(q Point) float64 { return math.Hypot(p[0]-q[0], p[1]-q[1]) }
+
+// Toward returns the point that lies the given share of the way to q.
+func (p Point) Toward(q Point, share float64) Point {
+	return Point{p[0] + (q[0]-p[0])*share, p[1] + (q[1]-p[1])*share}
+}
+
+// Range turns distance into loss: none up to Clear metres, then rising evenly
+// to all at Limit.
+type Range struct {
+	Clear float64 `yaml:"clear"`
+	Limit float64 `yaml:"limit"`
+}
+
+// DefaultAccess is the access range unless set.
+var DefaultAccess = Range{Clear: 60, Limit: 100}
+
+// Loss returns the chance that one try of a frame is lost between p and q.
+func (r Range) Loss(p, q Point) float64 {
+	switch distance := p.Distance(q); {
+	case distance <= r.Clear:
+		return 0
+	case distance >= r.Limit:
+		return 1
+	default:
+		return (distance - r.Clear) / (r.Limit - r.Clear)
+	}
+}
+
+// WithDefaults fills in the mode and the access range.
+func (s Scenario) WithDefaults() Scenario {
+	if s.Mode == "" {
+		s.Mode = config.Associated
+	}
+	if s.Access == (Range{}) {
+		s.Access = DefaultAccess
+	}
+	return s
+}
+
+// Chain returns clean links from each named node to the next.
+func Chain(names ...string) []Link {
+	var links []Link
+	for i := 1; i < len(names); i++ {
+		links = append(links, Link{Between: [2]string{names[i-1], names[i]}})
+	}
+	return links
+}
+
+// Duration returns how long the client's walk takes.
+func (c Client) Duration() (total time.Duration) {
+	for _, leg := range c.Walk {
+		total += leg.In + leg.Rest
+	}
+	return total
+}
+
+// Position returns where the client is after walking for the given time.
+func (c Client) Position(elapsed time.Duration) Point {
+	at := c.At
+	for _, leg := range c.Walk {
+		if elapsed < leg.In {
+			return at.Toward(leg.To, float64(elapsed)/float64(leg.In))
+		}
+		at, elapsed = leg.To, elapsed-leg.In-leg.Rest
+		if elapsed < 0 {
+			break
+		}
+	}
+	return at
+}
