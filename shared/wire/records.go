@@ -86,6 +86,9 @@ type Gateway struct {
 	WireGuardKey PublicKey      `cbor:"4,keyasint"`
 	// SigningKey is the Ed25519 key with which it would sign a policy.
 	SigningKey []byte `cbor:"5,keyasint,omitempty"`
+	// Abandoned says that the uplink has been dark for so long that the gateway
+	// has given up its flows.
+	Abandoned bool `cbor:"12,keyasint,omitempty"`
 }
 
 // Load is how busy a gateway's uplink is.

@@ -1,0 +1,127 @@
+// Package igmg keeps the membership of the Internet Gateway Multicast Group with
+// memberlist. Link state says which gateways can be reached; this says whether
+// their daemons answer.
+//
+// memberlist speaks through the node's sealed datagrams, so it opens no port and
+// needs no key of its own.
+package igmg
+
+import (
+	"fmt"
+	"io"
+	"sync"
+	"time"
+
+	"github.com/hashicorp/memberlist"
+
+	"smesh/shared/addr"
+	"smesh/shared/wire"
+)
+
+// Probes are slow, because link state notices a silent gateway much sooner, and
+// because a daemon that restarts must not be declared dead.
+const (
+	probeInterval = 3 * time.Second
+	streamTimeout = 2 * time.Second
+)
+
+// Send passes a payload to another gateway. It is called from many goroutines.
+type Send func(to addr.NodeID, channel wire.Channel, payload []byte)
+
+// Group is this gateway's view of the IGMG. It is safe for concurrent use.
+type Group struct {
+	list      *memberlist.Memberlist
+	transport *transport
+	changed   func()
+	joins     sync.WaitGroup
+
+	mu      sync.Mutex
+	alive   map[addr.NodeID]bool // false for those declared dead
+	joining map[addr.NodeID]bool
+}
+
+// Start creates the group with this gateway alone. It calls changed, which must
+// not block, whenever a member comes or goes.
+func Start(self addr.NodeID, send Send, changed func()) (*Group, error) {
+	g := &Group{transport: newTransport(self, send), changed: changed, alive: map[addr.NodeID]bool{}, joining: map[addr.NodeID]bool{}}
+	c := memberlist.DefaultLANConfig()
+	c.Name, c.Transport, c.Events, c.LogOutput = self.String(), g.transport, events{g}, io.Discard
+	c.BindPort, c.AdvertisePort = virtualPort, virtualPort
+	c.ProbeInterval, c.ProbeTimeout, c.TCPTimeout = probeInterval, time.Second, streamTimeout
+	c.SuspicionMult, c.SuspicionMaxTimeoutMult = 2, 2
+	c.PushPullInterval, c.GossipInterval = 2*time.Minute, 500*time.Millisecond
+	c.DisableTcpPings = true // streams take the same path as packets
+	c.DeadNodeReclaimTime = time.Second
+	c.UDPBufferSize = wire.MaxPayload - 16 // its checksum and label come on top
+	var err error
+	if g.list, err = memberlist.Create(c); err != nil {
+		return nil, fmt.Errorf("start the IGMG: %w", err)
+	}
+	return g, nil
+}
+
+// Close stops without leaving: the kernel goes on translating, and the daemon
+// may be back in a moment.
+func (g *Group) Close() {
+	_ = g.list.Shutdown() // never fails
+	g.joins.Wait()
+}
+
+// Deliver takes a payload from another gateway, and reports whether it was well formed.
+func (g *Group) Deliver(from addr.NodeID, channel wire.Channel, payload []byte) bool {
+	if channel == wire.ChannelGossipStream {
+		return g.transport.deliverChunk(from, payload)
+	}
+	return g.transport.deliverPacket(from, payload)
+}
+
+// Dead reports whether memberlist has declared a gateway dead.
+func (g *Group) Dead(id addr.NodeID) bool {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	alive, known := g.alive[id]
+	return known && !alive
+}
+
+// Pardon drops the verdict on a dead gateway, after newer word of it.
+func (g *Group) Pardon(id addr.NodeID) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if !g.alive[id] {
+		delete(g.alive, id)
+	}
+}
+
+// Join contacts a gateway unless it is a live member. memberlist never does
+// that by itself after a long partition.
+func (g *Group) Join(id addr.NodeID) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if g.alive[id] || g.joining[id] {
+		return
+	}
+	g.joining[id] = true
+	g.joins.Go(func() {
+		_, _ = g.list.Join([]string{virtualAddress(id).String()}) // the caller tries again
+		g.mu.Lock()
+		defer g.mu.Unlock()
+		delete(g.joining, id)
+	})
+}
+
+type events struct{ *Group }
+
+func (e events) NotifyJoin(n *memberlist.Node)  { e.set(n, true) }
+func (e events) NotifyLeave(n *memberlist.Node) { e.set(n, false) }
+func (events) NotifyUpdate(*memberlist.Node)    {}
+
+func (e events) set(n *memberlist.Node, alive bool) {
+	var id addr.NodeID
+	if id.UnmarshalText([]byte(n.Name)) != nil {
+		return
+	}
+	e.mu.Lock()
+	e.alive[id] = alive
+	e.mu.Unlock()
+	e.changed()
+}

@@ -1,0 +1,103 @@
+package owner
+
+import (
+	"time"
+
+	"smesh/shared/addr"
+)
+
+// answer is this gateway's reply to one ask, kept in case parts get lost.
+type answer struct {
+	Ask
+	needs   listing
+	edition uint64
+	parts   [][]byte // nil until listed
+	expires time.Time
+}
+
+// mustDefer reports whether an ask has to wait for this gateway's own.
+func (m *Machine) mustDefer(c *client, from addr.NodeID, a Ask) bool {
+	if r := c.round; r != nil {
+		return r.turn < a.Turn || r.turn == a.Turn && m.self.ID < from
+	}
+	return c.settled && !m.reached(&c.due, c.settledAt.Add(dwell))
+}
+
+func (m *Machine) asked(c *client, from addr.NodeID, a Ask) {
+	if m.mustDefer(c, from, a) {
+		put(&c.deferred, from, a)
+		if c.round != nil {
+			m.send(from, Message{Answer: &Answer{Client: c.address, Serial: a.Serial}})
+		}
+		return
+	}
+	delete(c.deferred, from)
+	if known := c.answers[from]; known != nil && known.Serial == a.Serial {
+		known.From = a.From
+		m.sendParts(from, known)
+		return
+	}
+	if c.settled {
+		m.setSettled(c, false)
+		c.review = m.now.Add(Linger)
+	}
+	if c.round != nil {
+		// It goes first, and may have new flows by the time our turn comes.
+		m.ask(c, from, 0)
+	}
+	put(&c.answers, from, &answer{Ask: a, needs: m.list(c)})
+}
+
+func (m *Machine) completeAnswers(c *client, own []Claim) {
+	for _, id := range sorted(c.answers) {
+		a := c.answers[id]
+		if a.parts != nil || a.needs > c.done {
+			continue
+		}
+		var hosts map[Flow]bool
+		if a.Sticky {
+			for _, claim := range own {
+				put(&hosts, claim.Host(), true)
+			}
+		}
+		// New flows that the asker forwards must not look like the client's
+		// return, or the two gateways would take it from each other in turns.
+		m.setPins(c, hosts)
+		m.serial++
+		a.edition, a.parts = m.serial, pack(own)
+		m.sendParts(id, a)
+	}
+}
+
+func (m *Machine) sendParts(to addr.NodeID, a *answer) {
+	a.expires = m.now.Add(fresh)
+	first := int(a.From)
+	if first >= len(a.parts) {
+		first = 0 // it holds parts of a longer, earlier edition
+	}
+	for i := first; i < min(first+window, len(a.parts)); i++ {
+		m.send(to, Message{Answer: &Answer{a.Client, a.Serial, a.edition, uint16(i), uint16(len(a.parts)), a.parts[i]}})
+	}
+}
+
+func (m *Machine) expireAnswers(c *client) {
+	for id, a := range c.answers {
+		if a.parts != nil && m.reached(&c.due, a.expires) {
+			delete(c.answers, id)
+		}
+	}
+}
+
+func (m *Machine) setPins(c *client, hosts map[Flow]bool) {
+	for host := range c.pins {
+		if !hosts[host] {
+			put(&m.out.Pinned, host, false)
+		}
+	}
+	for host := range hosts {
+		if !c.pins[host] {
+			put(&m.out.Pinned, host, true)
+		}
+	}
+	c.pins = hosts
+}

@@ -1,0 +1,71 @@
+package owner
+
+import (
+	"net/netip"
+
+	"smesh/shared/addr"
+)
+
+// Protocol is an IP protocol number.
+type Protocol uint8
+
+// The protocols whose flows have ports. ICMP echo uses its identifier as the
+// client's port.
+const (
+	ICMP Protocol = 1
+	TCP  Protocol = 6
+	UDP  Protocol = 17
+)
+
+// Flow names a connection as its client sees it.
+type Flow struct {
+	Client     netip.Addr `cbor:"1,keyasint"`
+	Remote     netip.Addr `cbor:"2,keyasint"`
+	Protocol   Protocol   `cbor:"3,keyasint"`
+	ClientPort uint16     `cbor:"4,keyasint"`
+	RemotePort uint16     `cbor:"5,keyasint"`
+}
+
+// Host stands for all flows between f's client and remote host. IPv4 has no
+// protocol 0, so it is no real flow.
+func (f Flow) Host() Flow { return Flow{Client: f.Client, Remote: f.Remote} }
+
+// IsHost reports whether f came from Host.
+func (f Flow) IsHost() bool { return f.Protocol == 0 }
+
+// Claim says that a gateway translates a flow.
+type Claim struct {
+	Flow
+	// Replied is set once the remote host has answered through that gateway.
+	Replied bool
+}
+
+// Kind says what the kernel did with a packet of a flow that it does not know.
+type Kind uint8
+
+// The kinds of packet.
+const (
+	// Passed is the copy of a SYN, which needs no wait.
+	Passed Kind = iota
+	// Opening was held, and may start a flow.
+	Opening
+	// MidStream is held TCP that can only belong to an older connection.
+	MidStream
+	// Reset is like MidStream, but is never answered with another reset.
+	Reset
+)
+
+// Packet is a client's packet that the kernel could not place.
+type Packet struct {
+	Flow Flow
+	Kind Kind
+	Data []byte
+}
+
+// Gateway is a member of the IGMG.
+type Gateway struct {
+	ID      addr.NodeID
+	Address netip.Addr
+	// Abandoned is set once a dark uplink has made it give up its flows.
+	Abandoned bool
+}

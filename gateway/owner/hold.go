@@ -1,0 +1,73 @@
+package owner
+
+import "time"
+
+// Packet handles a packet of a flow that the kernel does not know.
+func (m *Machine) Packet(now time.Time, p Packet) {
+	m.now = now
+	c := m.client(p.Flow.Client)
+	if c == nil {
+		m.out.Refused++
+		return
+	}
+	round, queries := c.round, len(c.queries)
+	switch size := cost(p); {
+	case p.Kind == Passed:
+		m.beginRound(c)
+	case m.place(c, p):
+	case c.heldBytes+size > MaxHeldPerClient || m.held+size > MaxHeld:
+		m.out.Refused++
+		m.beginRound(c)
+	default:
+		c.held = append(c.held, p)
+		c.heldBytes += size
+		m.held += size
+		m.beginRound(c)
+	}
+	if round != c.round || queries != len(c.queries) { // most packets start nothing
+		m.advance(c)
+	}
+}
+
+// place disposes of a packet if it can, and otherwise reports false.
+func (m *Machine) place(c *client, p Packet) bool {
+	if c.forwards[p.Flow] == 0 {
+		// That the kernel held the packet shows that there is no own claim to weigh.
+		for _, id := range sorted(c.lists) {
+			if _, ok := c.lists[id].replied[p.Flow]; ok {
+				m.learn(c, p.Flow, id)
+				break
+			}
+		}
+	}
+	switch {
+	case c.forwards[p.Flow] != 0, c.forwards[p.Flow.Host()] != 0, c.settled && p.Kind == Opening:
+		m.out.Release = append(m.out.Release, p)
+		return true
+	case !c.settled:
+		return false
+	case p.Kind == Reset:
+		return true
+	}
+	return !m.query(c, p.Flow)
+}
+
+func (m *Machine) placeHeld(c *client) {
+	m.sift(c, func(p Packet) bool { return m.place(c, p) })
+}
+
+// sift offers the held packets in order, and lets go of those that are taken.
+func (m *Machine) sift(c *client, take func(Packet) bool) {
+	var kept []Packet
+	for _, p := range c.held {
+		if take(p) {
+			c.heldBytes -= cost(p)
+			m.held -= cost(p)
+		} else {
+			kept = append(kept, p)
+		}
+	}
+	c.held = kept
+}
+
+func cost(p Packet) int { return len(p.Data) + heldOverhead }

@@ -1,0 +1,190 @@
+package owner
+
+import (
+	"iter"
+	"slices"
+	"time"
+
+	"smesh/shared/addr"
+)
+
+// list is what another gateway said that it owns of one client's flows.
+type list struct {
+	at      time.Time
+	replied map[Flow]bool
+}
+
+// judge turns the other gateways' lists into forwarding.
+func (m *Machine) judge(c *client, own []Claim) {
+	mine := &list{at: m.now, replied: make(map[Flow]bool, len(own))}
+	for _, claim := range own {
+		mine.replied[claim.Flow] = claim.Replied
+	}
+	forwards := make(map[Flow]addr.NodeID, len(c.forwards))
+	contested := map[Flow]bool{}
+	for id, l := range c.lists {
+		for f := range l.replied {
+			if _, ours := mine.replied[f]; ours || forwards[f] != 0 {
+				contested[f] = true
+			}
+			forwards[f] = id
+		}
+	}
+	lost := map[addr.NodeID][]Claim{}
+	for f := range contested {
+		if forwards[f] = m.decide(c, f, mine, lost); forwards[f] == 0 {
+			delete(forwards, f)
+		}
+	}
+	for _, id := range sorted(lost) {
+		for _, part := range pack(lost[id]) {
+			m.send(id, Message{Disown: &Disown{c.address, part}})
+		}
+		m.ask(c, id, retry) // to see that it took effect
+	}
+	if m.sticky {
+		stick(forwards, mine)
+	}
+	for id, l := range c.lists {
+		if len(l.replied) == 0 {
+			delete(c.lists, id)
+		}
+	}
+	m.setForwards(c, forwards)
+	m.placeHeld(c)
+}
+
+// decide applies the paper's rule for a double claim: a reply seen, then the
+// lowest address. It returns the gateway to forward to, if any.
+func (m *Machine) decide(c *client, f Flow, mine *list, lost map[addr.NodeID][]Claim) addr.NodeID {
+	type claimant struct {
+		Gateway
+		*list
+	}
+	var claimants []claimant
+	if _, ok := mine.replied[f]; ok {
+		claimants = append(claimants, claimant{m.self, mine})
+	}
+	stale := false
+	for _, id := range sorted(c.lists) {
+		l := c.lists[id]
+		if _, ok := l.replied[f]; !ok {
+			continue
+		}
+		claimants = append(claimants, claimant{m.peers[id].Gateway, l})
+		if m.now.Sub(l.at) > fresh {
+			stale = true
+			if c.asks[id] == nil {
+				m.ask(c, id, 0)
+			}
+		}
+	}
+	winner := slices.MinFunc(claimants, func(a, b claimant) int {
+		switch {
+		case a.replied[f] == b.replied[f]:
+			return a.Address.Compare(b.Address)
+		case a.replied[f]:
+			return -1
+		}
+		return 1
+	})
+	if stale { // nobody loses a flow on old evidence
+		winner = slices.MaxFunc(claimants, func(a, b claimant) int { return a.at.Compare(b.at) })
+	}
+	for _, loser := range claimants {
+		if stale || loser == winner {
+			continue
+		}
+		delete(loser.replied, f)
+		if loser.list == mine {
+			m.out.Forget = append(m.out.Forget, f)
+		} else {
+			lost[loser.ID] = append(lost[loser.ID], Claim{Flow: f})
+		}
+	}
+	if winner.list == mine {
+		return 0
+	}
+	return winner.ID
+}
+
+// stick adds the hosts that the client talks to only through other gateways.
+func stick(forwards map[Flow]addr.NodeID, mine *list) {
+	hosts := map[Flow]addr.NodeID{}
+	for f, id := range forwards {
+		hosts[f.Host()] = max(hosts[f.Host()], id)
+	}
+	for f := range mine.replied {
+		delete(hosts, f.Host())
+	}
+	for host, id := range hosts {
+		forwards[host] = id
+	}
+}
+
+func (m *Machine) setForwards(c *client, forwards map[Flow]addr.NodeID) {
+	for f := range c.forwards {
+		if forwards[f] == 0 {
+			put(&m.out.Forward, f, 0)
+		}
+	}
+	for f, id := range forwards {
+		if c.forwards[f] != id {
+			put(&m.out.Forward, f, id)
+		}
+	}
+	c.forwards = forwards
+}
+
+// learn records one claim, and forwards the flow without waiting for judge.
+func (m *Machine) learn(c *client, f Flow, id addr.NodeID) {
+	if c.lists[id] == nil {
+		put(&c.lists, id, &list{replied: map[Flow]bool{}})
+	}
+	if _, listed := c.lists[id].replied[f]; !listed && !f.IsHost() {
+		c.lists[id].replied[f] = true
+	}
+	put(&c.forwards, f, id)
+	put(&m.out.Forward, f, id)
+}
+
+// review keeps forwarding from outliving the flows, or the client's stay.
+func (m *Machine) review(c *client) {
+	if len(c.lists) == 0 || c.round != nil || c.judgeAt != 0 || !m.reached(&c.due, c.review) {
+		return
+	}
+	if !c.settled {
+		c.lists = nil
+		m.setForwards(c, nil)
+		return
+	}
+	c.review = m.now.Add(Refresh)
+	m.reached(&c.due, c.review)
+	for _, id := range sorted(c.lists) {
+		m.ask(c, id, 0)
+	}
+}
+
+// Adopt takes over a forwarding entry that an earlier run left in the kernel,
+// and asks whether it still holds. The owner must have been passed to SetGateways.
+func (m *Machine) Adopt(now time.Time, f Flow, id addr.NodeID) {
+	m.now = now
+	if c := m.client(f.Client); c != nil && m.counts(id) {
+		m.learn(c, f, id)
+		m.beginRound(c)
+		m.advance(c)
+	}
+}
+
+// Forwarded yields the flows that go to other gateways, with their owners.
+func (m *Machine) Forwarded() iter.Seq2[Flow, addr.NodeID] {
+	return func(yield func(Flow, addr.NodeID) bool) {
+		for _, c := range m.clients {
+			for f, id := range c.forwards {
+				if !f.IsHost() && !yield(f, id) {
+					return
+				}
+			}
+		}
+	}
+}

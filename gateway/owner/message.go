@@ -1,0 +1,119 @@
+package owner
+
+import (
+	"encoding/binary"
+	"errors"
+	"net/netip"
+
+	"smesh/shared/wire"
+)
+
+// Message is what one gateway tells another about ownership. One field is set,
+// and each is safe to repeat.
+type Message struct {
+	Ask     *Ask     `cbor:"1,keyasint,omitempty"`
+	Answer  *Answer  `cbor:"2,keyasint,omitempty"`
+	Query   *Flow    `cbor:"3,keyasint,omitempty"`
+	Verdict *Verdict `cbor:"4,keyasint,omitempty"`
+	Disown  *Disown  `cbor:"5,keyasint,omitempty"`
+}
+
+// Ask tells a gateway to stop treating a client as settled and to list its flows.
+type Ask struct {
+	Client netip.Addr `cbor:"1,keyasint"`
+	Serial uint64     `cbor:"2,keyasint"`
+	// Turn is a Lamport clock. Of two asks that cross, the lower goes first.
+	Turn uint64 `cbor:"3,keyasint"`
+	// From is the first part of the answer that the asker lacks.
+	From uint16 `cbor:"4,keyasint,omitempty"`
+	// Sticky announces that the asker will also forward the client's new flows
+	// to the hosts in the answer.
+	Sticky bool `cbor:"5,keyasint,omitempty"`
+}
+
+// Answer is one part of a list of flows. With no Parts it says that the sender
+// is busy with an ask of its own, and will answer after that.
+type Answer struct {
+	Client netip.Addr `cbor:"1,keyasint"`
+	Serial uint64     `cbor:"2,keyasint"`
+	// Edition keeps the parts of two listings apart.
+	Edition uint64 `cbor:"3,keyasint,omitempty"`
+	Part    uint16 `cbor:"4,keyasint,omitempty"`
+	Parts   uint16 `cbor:"5,keyasint,omitempty"`
+	Claims  []byte `cbor:"6,keyasint,omitempty"`
+}
+
+// Verdict answers the query for one connection.
+type Verdict struct {
+	Flow  Flow `cbor:"1,keyasint"`
+	Owned bool `cbor:"2,keyasint,omitempty"`
+}
+
+// Disown tells the loser of double claims to forget them.
+type Disown struct {
+	Client netip.Addr `cbor:"1,keyasint"`
+	Claims []byte     `cbor:"2,keyasint"`
+}
+
+const (
+	claimSize     = 10
+	claimsPerPart = 100
+	// window is how many parts one ask draws. They fit a default socket buffer.
+	window = 64
+)
+
+var errMalformed = errors.New("malformed ownership message")
+
+// Decode parses a message. One of a later version has no field set.
+func Decode(data []byte) (Message, error) {
+	m, err := wire.Decode[Message](data)
+	if err != nil {
+		return Message{}, err
+	}
+	valid := func(f Flow) bool { return f.Client.Is4() && f.Remote.Is4() && !f.IsHost() }
+	switch a := m.Answer; {
+	case m.Ask != nil && !m.Ask.Client.Is4(),
+		a != nil && (!a.Client.Is4() || len(a.Claims)%claimSize != 0 || a.Part >= max(a.Parts, 1)),
+		m.Query != nil && !valid(*m.Query),
+		m.Verdict != nil && !valid(m.Verdict.Flow),
+		m.Disown != nil && (!m.Disown.Client.Is4() || len(m.Disown.Claims)%claimSize != 0):
+		return Message{}, errMalformed
+	}
+	return m, nil
+}
+
+// pack returns at least one part, so that an empty list is an answer too.
+func pack(claims []Claim) [][]byte {
+	parts := [][]byte{nil}
+	for i, c := range claims {
+		if i > 0 && i%claimsPerPart == 0 {
+			parts = append(parts, make([]byte, 0, claimsPerPart*claimSize))
+		}
+		var flags byte
+		if c.Replied {
+			flags = 1
+		}
+		remote := c.Remote.As4()
+		part := append(parts[len(parts)-1], remote[0], remote[1], remote[2], remote[3], byte(c.Protocol), flags)
+		part = binary.BigEndian.AppendUint16(part, c.ClientPort)
+		parts[len(parts)-1] = binary.BigEndian.AppendUint16(part, c.RemotePort)
+	}
+	return parts
+}
+
+func unpack(client netip.Addr, part []byte) []Claim {
+	claims := make([]Claim, 0, len(part)/claimSize)
+	for ; len(part) >= claimSize; part = part[claimSize:] {
+		f := Flow{
+			Client:     client,
+			Remote:     netip.AddrFrom4([4]byte(part)),
+			Protocol:   Protocol(part[4]),
+			ClientPort: binary.BigEndian.Uint16(part[6:]),
+			RemotePort: binary.BigEndian.Uint16(part[8:]),
+		}
+		if !f.IsHost() {
+			claims = append(claims, Claim{f, part[5]&1 != 0})
+		}
+	}
+	return claims
+}

@@ -1,0 +1,104 @@
+package owner
+
+import (
+	"time"
+
+	"smesh/shared/addr"
+)
+
+// query is the paper's question about one connection. It is the fallback for
+// TCP in mid-stream that no list held.
+type query struct {
+	began, next time.Time
+	// denied holds the gateways that do not own the connection. This one is
+	// asked too: the kernel also holds stray segments of its own connections.
+	denied map[addr.NodeID]bool
+}
+
+// query reports false at the limit.
+func (m *Machine) query(c *client, f Flow) bool {
+	if c.queries[f] != nil {
+		return true
+	}
+	if len(c.queries) >= MaxQueriesPerClient {
+		m.out.Refused++
+		return false
+	}
+	put(&c.queries, f, &query{began: m.now, denied: map[addr.NodeID]bool{}})
+	m.out.Look = append(m.out.Look, Lookup{f, m.self.ID})
+	return true
+}
+
+// Looked delivers the answer to one of Output.Look.
+func (m *Machine) Looked(now time.Time, l Lookup, owned bool) {
+	m.now = now
+	if l.For == m.self.ID {
+		m.verdict(l.For, Verdict{l.Flow, owned})
+	} else {
+		m.send(l.For, Message{Verdict: &Verdict{l.Flow, owned}})
+	}
+}
+
+func (m *Machine) verdict(from addr.NodeID, v Verdict) {
+	c := m.clients[v.Flow.Client]
+	if c == nil || c.queries[v.Flow] == nil {
+		return
+	}
+	switch {
+	case v.Owned && from == m.self.ID:
+		delete(c.queries, v.Flow)
+		m.sift(c, func(p Packet) bool { return p.Flow == v.Flow })
+	case v.Owned && m.counts(from):
+		delete(c.queries, v.Flow)
+		m.learn(c, v.Flow, from)
+		m.placeHeld(c)
+	default:
+		c.queries[v.Flow].denied[from] = true
+	}
+	m.advance(c)
+}
+
+func (m *Machine) repeatQueries(c *client) {
+	if len(c.queries) == 0 {
+		return
+	}
+	peers := sorted(m.peers)
+	var orphans map[Flow]bool
+	for f, q := range c.queries {
+		if c.forwards[f] != 0 {
+			delete(c.queries, f)
+			continue
+		}
+		if !q.denied[m.self.ID] {
+			continue
+		}
+		// A daemon that has just started may not have met the owner yet.
+		denied := m.reached(&c.due, m.started.Add(Grace))
+		again := m.reached(&c.due, q.next)
+		for _, id := range peers {
+			if m.counts(id) && !q.denied[id] {
+				denied = false
+				if again {
+					m.send(id, Message{Query: &f})
+				}
+			}
+		}
+		if again {
+			q.next = m.now.Add(slowRetry)
+			m.reached(&c.due, q.next)
+		}
+		if denied || m.reached(&c.due, q.began.Add(QueryTimeout)) {
+			delete(c.queries, f)
+			put(&orphans, f, true)
+		}
+	}
+	if orphans == nil {
+		return
+	}
+	m.sift(c, func(p Packet) bool {
+		if orphans[p.Flow] && p.Kind == MidStream {
+			m.out.Refuse = append(m.out.Refuse, p)
+		}
+		return orphans[p.Flow]
+	})
+}

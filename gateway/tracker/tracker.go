@@ -1,0 +1,124 @@
+// Package tracker reads and deletes the kernel's tracked connections. This file
+// is the only one that knows which conntrack library is in use.
+//
+// The gateway's rules store the client's address in each connection's mark, so
+// that the kernel can pick out one client's connections.
+package tracker
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+
+	"github.com/ti-mo/conntrack"
+	"github.com/ti-mo/netfilter"
+	"golang.org/x/sys/unix"
+
+	"smesh/gateway/owner"
+	"smesh/shared/addr"
+)
+
+// Connection is a client's flow that this gateway translates.
+type Connection struct {
+	owner.Claim
+	Public netip.AddrPort
+	// Closed is set for TCP that has ended, but is still remembered.
+	Closed bool
+
+	tuple conntrack.Tuple
+}
+
+// Table is the kernel's connection table. Calls block, and must not overlap.
+type Table interface {
+	// Of returns one client's connections.
+	Of(client netip.Addr) ([]Connection, error)
+	// All returns every client's connections.
+	All() ([]Connection, error)
+	// Has reports whether a TCP or UDP flow is translated here.
+	Has(owner.Flow) (bool, error)
+	// Delete forgets a connection that Of or All returned.
+	Delete(Connection) error
+	Close() error
+}
+
+// The kernel's numbers for the states in which TCP has ended.
+const (
+	tcpTimeWait = 7
+	tcpClose    = 8
+)
+
+type table struct{ *conntrack.Conn }
+
+// Open connects to the kernel, and checks that it tracks connections.
+func Open() (Table, error) {
+	conn, err := conntrack.Dial(nil)
+	if err == nil {
+		if _, err = conn.StatsGlobal(); err != nil {
+			_ = conn.Close()
+		}
+	}
+	if err != nil {
+		return nil, fmt.Errorf("reach the kernel's connection tracking: %w; run as root, and load the module nf_conntrack_netlink", err)
+	}
+	return table{conn}, nil
+}
+
+func (t table) Of(client netip.Addr) ([]Connection, error) {
+	return t.dump(conntrack.NewFilter().Mark(addr.Uint32(client)))
+}
+
+func (t table) All() ([]Connection, error) { return t.dump(conntrack.NewFilter()) }
+
+func (t table) dump(filter conntrack.Filter) ([]Connection, error) {
+	flows, err := t.DumpFilter(filter.Family(netfilter.ProtoIPv4), nil)
+	if err != nil {
+		return nil, fmt.Errorf("list tracked connections: %w", err)
+	}
+	connections := make([]Connection, 0, len(flows))
+	for i := range flows {
+		if f := &flows[i]; isClients(f) {
+			connections = append(connections, convert(f))
+		}
+	}
+	return connections, nil
+}
+
+func isClients(f *conntrack.Flow) bool {
+	source := f.TupleOrig.IP.SourceAddress
+	return f.Status.SrcNAT() && source.Is4() && f.Mark == addr.Uint32(source)
+}
+
+func convert(f *conntrack.Flow) Connection {
+	out, back := f.TupleOrig, f.TupleReply
+	flow := owner.Flow{Client: out.IP.SourceAddress, Remote: out.IP.DestinationAddress, Protocol: owner.Protocol(out.Proto.Protocol)}
+	var public uint16
+	switch flow.Protocol {
+	case owner.TCP, owner.UDP:
+		flow.ClientPort, flow.RemotePort, public = out.Proto.SourcePort, out.Proto.DestinationPort, back.Proto.DestinationPort
+	case owner.ICMP:
+		flow.ClientPort, public = out.Proto.ICMPID, back.Proto.ICMPID
+	}
+	tcp := f.ProtoInfo.TCP
+	return Connection{
+		Claim:  owner.Claim{Flow: flow, Replied: f.Status.SeenReply()},
+		Public: netip.AddrPortFrom(back.IP.DestinationAddress, public),
+		Closed: tcp != nil && (tcp.State == tcpTimeWait || tcp.State == tcpClose),
+		tuple:  out,
+	}
+}
+
+func (t table) Has(f owner.Flow) (bool, error) {
+	wanted := conntrack.NewFlow(uint8(f.Protocol), 0, f.Client, f.Remote, f.ClientPort, f.RemotePort, 0, 0)
+	found, err := t.Get(conntrack.Flow{TupleOrig: wanted.TupleOrig})
+	if errors.Is(err, unix.ENOENT) {
+		return false, nil
+	}
+	return err == nil && isClients(&found), err
+}
+
+func (t table) Delete(c Connection) error {
+	if err := t.Conn.Delete(conntrack.Flow{TupleOrig: c.tuple}); !errors.Is(err, unix.ENOENT) {
+		return err
+	}
+	return nil
+}

@@ -1,0 +1,216 @@
+package uplink
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/netip"
+	"slices"
+	"time"
+
+	mdnetlink "github.com/mdlayher/netlink"
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
+	"smesh/shared/config"
+	"smesh/shared/wire"
+)
+
+// Checks are sent faster while there is traffic that could fill the queue.
+const (
+	idleInterval = 200 * time.Millisecond
+	busyInterval = 100 * time.Millisecond
+	// eventPause spaces the readings that the kernel's notices cause.
+	eventPause = 20 * time.Millisecond
+)
+
+// State is the uplink at one moment.
+type State struct {
+	// Address is the last one that the uplink had, with its subnet.
+	Address netip.Prefix
+	MTU     int
+	// Fault is empty while the uplink is healthy.
+	Fault Fault
+	// Hopeless is set while nothing has got through for HopelessAfter.
+	Hopeless bool
+	Load     wire.Load
+}
+
+// Monitor watches one uplink.
+type Monitor struct {
+	settings config.Uplink
+	handle   *netlink.Handle
+	events   *mdnetlink.Conn
+	pinger   *pinger
+
+	link    link
+	state   State
+	health  health
+	load    load
+	floors  map[netip.Addr]*floor
+	seq     uint16
+	sampled uint16
+	sent    [64]time.Time
+}
+
+// Open reads the uplink for the first time. It changes nothing.
+func Open(settings config.Uplink) (_ *Monitor, err error) {
+	m := &Monitor{settings: settings, health: newHealth(time.Now()), load: load{threshold: settings.CongestedDelay}}
+	defer func() {
+		if err != nil {
+			m.Close()
+		}
+	}()
+	if m.handle, err = netlink.NewHandle(unix.NETLINK_ROUTE); err != nil {
+		return nil, fmt.Errorf("open a netlink socket: %w", err)
+	}
+	if m.read(); m.link.fault == Missing {
+		return nil, fmt.Errorf("uplink.interface: there is no interface %q; `ip link` lists those that exist", settings.Interface)
+	}
+	groups := uint32(unix.RTMGRP_LINK | unix.RTMGRP_IPV4_IFADDR | unix.RTMGRP_IPV4_ROUTE)
+	if m.events, err = mdnetlink.Dial(unix.NETLINK_ROUTE, &mdnetlink.Config{Groups: groups}); err != nil {
+		return nil, fmt.Errorf("open a netlink socket: %w", err)
+	}
+	if m.pinger, err = newPinger(); err != nil {
+		return nil, err
+	}
+	m.conclude()
+	return m, nil
+}
+
+// State returns the first reading. It must not be called once Run has been.
+func (m *Monitor) State() State { return m.state }
+
+// Close releases the sockets, after Run has returned.
+func (m *Monitor) Close() {
+	if m.handle != nil {
+		m.handle.Close()
+	}
+	if m.events != nil {
+		_ = m.events.Close()
+	}
+	if m.pinger != nil {
+		_ = m.pinger.conn.Close()
+	}
+}
+
+// Run reports each new state until ctx ends.
+func (m *Monitor) Run(ctx context.Context, changed func(State)) {
+	pongs, notices := make(chan pong, 64), make(chan struct{}, 1)
+	go m.pinger.receive(pongs)
+	go m.watch(ctx, notices)
+	timer := time.NewTimer(0)
+	defer timer.Stop()
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case p := <-pongs:
+			m.answered(p)
+		case <-notices:
+			m.read()
+		case <-timer.C:
+			m.read()
+			timer.Reset(m.check())
+		}
+		before := m.state
+		if m.conclude(); m.state != before {
+			changed(m.state)
+		}
+	}
+}
+
+// watch only hastens what the next check would find, so lost notices do no harm.
+func (m *Monitor) watch(ctx context.Context, notices chan<- struct{}) {
+	for ctx.Err() == nil {
+		messages, err := m.events.Receive()
+		if err != nil && !errors.Is(err, unix.ENOBUFS) {
+			return
+		}
+		if slices.ContainsFunc(messages, concernsUplink) {
+			select {
+			case notices <- struct{}{}:
+			default:
+			}
+			time.Sleep(eventPause)
+		}
+	}
+}
+
+// concernsUplink leaves out the mesh's own routes, which change all the time.
+func concernsUplink(message mdnetlink.Message) bool {
+	const atTable = 4
+	route := message.Header.Type == unix.RTM_NEWROUTE || message.Header.Type == unix.RTM_DELROUTE
+	return !route || len(message.Data) > atTable && message.Data[atTable] == unix.RT_TABLE_MAIN
+}
+
+func (m *Monitor) read() {
+	before := m.link
+	m.link = readLink(m.handle, m.settings.Interface)
+	if m.link.address != before.address || m.link.nextHop != before.nextHop || m.floors == nil {
+		m.floors = map[netip.Addr]*floor{}
+	}
+	m.load.count(time.Now(), m.link.down, m.link.up)
+}
+
+func (m *Monitor) targets() []netip.Addr {
+	if len(m.settings.Check) > 0 || !m.link.nextHop.IsValid() {
+		return m.settings.Check
+	}
+	return []netip.Addr{m.link.nextHop}
+}
+
+// check pings every target, and returns the time until the next check.
+func (m *Monitor) check() time.Duration {
+	if m.link.fault != "" {
+		return idleInterval
+	}
+	if len(m.targets()) == 0 { // a point-to-point link that names no far end
+		m.health.answered(time.Now())
+	}
+	m.seq++
+	m.sent[int(m.seq)%len(m.sent)] = time.Now()
+	for _, target := range m.targets() {
+		m.pinger.send(m.link.index, target, m.seq)
+	}
+	if m.load.busy() {
+		return busyInterval
+	}
+	return idleInterval
+}
+
+func (m *Monitor) answered(p pong) {
+	if int(m.seq-p.seq) >= len(m.sent) || !slices.Contains(m.targets(), p.from) {
+		return
+	}
+	m.health.answered(time.Now())
+	// Only a check's first answer is a sample: the rest may have queued elsewhere.
+	if rtt := p.at.Sub(m.sent[int(p.seq)%len(m.sent)]); rtt > 0 && p.seq != m.sampled {
+		if m.floors[p.from] == nil {
+			m.floors[p.from] = &floor{}
+		}
+		m.sampled = p.seq
+		m.load.sample(time.Now(), m.floors[p.from].excess(rtt, m.load.busy()))
+	}
+}
+
+func (m *Monitor) conclude() {
+	now := time.Now()
+	m.health.update(now, m.link.fault != "")
+	if m.link.address.IsValid() {
+		m.state.Address = m.link.address
+	}
+	if m.link.mtu > 0 {
+		m.state.MTU = m.link.mtu
+	}
+	switch {
+	case m.health.healthy:
+		m.state.Fault = ""
+	case m.link.fault != "":
+		m.state.Fault = m.link.fault
+	case m.state.Fault == "" || m.health.hopeless(now):
+		m.state.Fault = Dark
+	}
+	m.state.Hopeless = m.health.hopeless(now)
+	m.state.Load = m.load.report(now)
+}

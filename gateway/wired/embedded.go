@@ -1,0 +1,70 @@
+package wired
+
+import (
+	"encoding/hex"
+	"fmt"
+	"net/netip"
+	"strconv"
+	"strings"
+
+	"golang.zx2c4.com/wireguard/conn"
+	"golang.zx2c4.com/wireguard/device"
+	"golang.zx2c4.com/wireguard/tun"
+
+	"smesh/shared/wire"
+)
+
+// embedded is wireguard-go. Its TUN device ends with the daemon.
+type embedded struct{ *device.Device }
+
+func openEmbedded(private [32]byte, port uint16) (wireGuard, error) {
+	tunnel, err := tun.CreateTUN(TunnelDevice, maxTunnelMTU)
+	if err != nil {
+		return nil, fmt.Errorf("create %s: %w; load the kernel module wireguard, or tun", TunnelDevice, err)
+	}
+	e := embedded{device.NewDevice(tunnel, conn.NewDefaultBind(), device.NewLogger(device.LogLevelSilent, ""))}
+	if err = e.IpcSet(fmt.Sprintf("private_key=%x\nlisten_port=%d\n", private, port)); err == nil {
+		err = e.Up()
+	}
+	if err != nil {
+		e.Close()
+		return nil, fmt.Errorf("set up %s on UDP port %d: %w; free the port, or change uplink.port", TunnelDevice, port, err)
+	}
+	return e, nil
+}
+
+func (e embedded) add(key wire.PublicKey, allowed netip.Addr, endpoint netip.AddrPort) error {
+	e.RemovePeer(device.NoisePublicKey(key))
+	text := fmt.Sprintf("public_key=%x\nallowed_ip=%s/128\n", key[:], allowed)
+	if endpoint.IsValid() {
+		text += fmt.Sprintf("endpoint=%s\npersistent_keepalive_interval=%.0f\n", endpoint, keepalive.Seconds())
+	}
+	return e.IpcSet(text)
+}
+
+func (e embedded) remove(key wire.PublicKey) error {
+	e.RemovePeer(device.NoisePublicKey(key))
+	return nil
+}
+
+func (e embedded) peers() (map[wire.PublicKey]traffic, error) {
+	text, err := e.IpcGet()
+	peers := map[wire.PublicKey]traffic{}
+	var key wire.PublicKey
+	var t traffic
+	for line := range strings.Lines(text) {
+		switch name, value, _ := strings.Cut(strings.TrimSpace(line), "="); name {
+		case "public_key":
+			_, _ = hex.Decode(key[:], []byte(value))
+			t = traffic{}
+		case "endpoint":
+			t.endpoint, _ = netip.ParseAddrPort(value)
+		case "rx_bytes": // follows the other two
+			t.received, _ = strconv.ParseInt(value, 10, 64)
+			peers[key] = t
+		}
+	}
+	return peers, err
+}
+
+func (e embedded) close() { e.Close() }

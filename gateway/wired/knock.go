@@ -1,0 +1,213 @@
+package wired
+
+import (
+	"context"
+	"errors"
+	"net"
+	"net/netip"
+	"slices"
+	"time"
+
+	"smesh/shared/addr"
+	"smesh/shared/config"
+	"smesh/shared/seal"
+	"smesh/shared/wire"
+)
+
+// step is a message's place in a knock. The first could be a replay, the second
+// proves the one who answers, and the third the one who knocks. The fourth says
+// that both now know each other's key, so a handshake will not be wasted.
+type step uint8
+
+const (
+	stepKnock step = iota + 1
+	stepWho
+	stepMe
+	stepEnter
+)
+
+type knock struct {
+	Step step           `cbor:"1,keyasint"`
+	From addr.NodeID    `cbor:"2,keyasint"`
+	Key  wire.PublicKey `cbor:"3,keyasint"`
+	// Door is the address that was knocked at, which a NAT may hide from its owner.
+	Door netip.AddrPort `cbor:"4,keyasint"`
+}
+
+const (
+	knocksPerSecond = 1000
+	firstPause      = 200 * time.Millisecond
+	maxPause        = 500 * time.Millisecond
+	// An announced address that has never answered is likely behind a NAT.
+	hopelessPause = 10 * time.Second
+	resolveEvery  = 30 * time.Second
+)
+
+var (
+	knockContext = []byte("knock")
+
+	errMalformed = errors.New("malformed knock")
+	errBanned    = errors.New("knock from a revoked gateway")
+	errTooFast   = errors.New("too many knocks")
+)
+
+// door is an address at which a gateway may answer.
+type door struct {
+	id    addr.NodeID // of whoever last did
+	pause time.Duration
+	next  time.Time
+}
+
+type datagram struct {
+	from netip.AddrPort
+	data []byte
+}
+
+func (l *Links) receive(datagrams chan<- datagram) {
+	buffer := make([]byte, 512)
+	for {
+		n, from, err := l.socket.ReadFromUDPAddrPort(buffer)
+		if errors.Is(err, net.ErrClosed) {
+			return
+		}
+		if err == nil {
+			select {
+			case datagrams <- datagram{unmap(from), slices.Clone(buffer[:n])}:
+			default:
+			}
+		}
+	}
+}
+
+// knock tries each door that has no working link behind it.
+func (l *Links) knock() {
+	doors := map[netip.AddrPort]*door{}
+	try := func(at netip.AddrPort, announced addr.NodeID) {
+		d := l.doors[at]
+		if d == nil {
+			d = &door{pause: firstPause}
+			l.doors[at] = d
+		}
+		doors[at] = d
+		id, longest := d.id, maxPause
+		if announced != 0 {
+			if id = announced; d.id != id {
+				longest = hopelessPause
+			}
+		}
+		if id == l.cfg.Self || !l.silent(l.peers[id]) || time.Now().Before(d.next) {
+			return
+		}
+		d.next, d.pause = time.Now().Add(d.pause), min(2*d.pause, longest)
+		l.send(at, seal.Anyone, stepKnock, at)
+	}
+	for _, addresses := range l.listed {
+		for _, at := range addresses {
+			try(at, 0)
+		}
+	}
+	gateways := l.mesh.Load().Gateways
+	for id, endpoint := range gateways {
+		if endpoint.IsValid() {
+			try(shift(endpoint, -1), id)
+		}
+	}
+	for id, p := range l.peers {
+		if p.Endpoint.IsValid() {
+			try(shift(p.Endpoint, -1), id)
+		}
+	}
+	l.doors = doors
+}
+
+func (l *Links) send(to netip.AddrPort, session wire.Session, s step, at netip.AddrPort) {
+	if l.sealer.Worn() {
+		l.sealer = seal.New(l.cfg.Keys)
+	}
+	message := wire.Encode(knock{s, l.cfg.Self, l.public, at})
+	_ = l.socket.SetWriteDeadline(time.Now().Add(tick))
+	_, _ = l.socket.WriteToUDPAddrPort(l.sealer.Seal(session, knockContext, message), to) // tried again
+}
+
+func decodeKnock(message []byte) (knock, error) {
+	k, err := wire.Decode[knock](message)
+	if err != nil || k.From == 0 || k.Step == 0 || !k.Door.Addr().Is4() {
+		return knock{}, errMalformed
+	}
+	return k, nil
+}
+
+func (l *Links) knocked(d datagram) error {
+	opened, err := l.sealer.Open(knockContext, d.data)
+	if err != nil {
+		return err
+	}
+	k, err := decodeKnock(opened.Message)
+	switch {
+	case err != nil:
+		return err
+	case l.mesh.Load().Banned[k.From]:
+		return errBanned
+	case !opened.Fresh && !l.limit.Allow():
+		return errTooFast
+	case k.Step == stepKnock:
+		l.send(d.from, opened.From, stepWho, k.Door)
+		return nil
+	case !opened.Fresh:
+		return errMalformed
+	}
+	ours := l.doors[k.Door]
+	if k.Step != stepMe {
+		if ours == nil {
+			return nil
+		}
+		ours.id, ours.pause = k.From, min(ours.pause, maxPause)
+	}
+	if k.From == l.cfg.Self { // one list of peers may be copied to all gateways
+		return nil
+	}
+	if err := l.admit(k.From, k.Key); err != nil {
+		return err
+	}
+	switch k.Step {
+	case stepWho:
+		l.send(k.Door, opened.From, stepMe, k.Door)
+	case stepMe:
+		l.send(d.from, opened.From, stepEnter, k.Door)
+	case stepEnter:
+		l.call(l.peers[k.From], shift(k.Door, 1))
+	}
+	return nil
+}
+
+// shift converts between the port for knocks and the one for WireGuard.
+func shift(at netip.AddrPort, by int) netip.AddrPort {
+	return netip.AddrPortFrom(at.Addr(), uint16(int(at.Port())+by))
+}
+
+type resolved struct {
+	peer      config.Peer
+	addresses []netip.AddrPort
+}
+
+// resolve follows a peer's name, which may be that of a changing address.
+func resolve(ctx context.Context, p config.Peer, results chan<- resolved) {
+	for {
+		r, pause := resolved{peer: p}, time.Second
+		if addresses, err := net.DefaultResolver.LookupNetIP(ctx, "ip4", p.Host); err == nil {
+			for _, a := range addresses {
+				r.addresses = append(r.addresses, netip.AddrPortFrom(a.Unmap(), p.Port))
+			}
+			pause = resolveEvery
+			select {
+			case results <- r:
+			case <-ctx.Done():
+			}
+		}
+		select {
+		case <-time.After(pause):
+		case <-ctx.Done():
+			return
+		}
+	}
+}

@@ -1,0 +1,168 @@
+package wired
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"time"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
+	"smesh/shared/addr"
+)
+
+// The devices, and the port of the VXLAN that runs inside WireGuard.
+const (
+	TunnelDevice = "smesh-wg"
+	LinkDevice   = "smesh-wire"
+	LinkPort     = 4791
+)
+
+const (
+	// maxTunnelMTU leaves room for PPPoE and the like somewhere on the path.
+	maxTunnelMTU   = 1420
+	tunnelOverhead = 60 // IPv4, UDP, WireGuard
+	linkOverhead   = 70 // IPv6, UDP, VXLAN, Ethernet
+	minLinkMTU     = 1280
+	linkVNI        = 1
+)
+
+// LinkMTU returns the MTU of the wired links on an uplink with the given one.
+func LinkMTU(uplink int) int {
+	return max(min(uplink-tunnelOverhead, maxTunnelMTU)-linkOverhead, minLinkMTU)
+}
+
+// tunnelAddress is the one address that a gateway may use inside WireGuard.
+func tunnelAddress(id addr.NodeID) netip.Addr {
+	a := [16]byte{0xfd, 's', 'm', 'e', 's', 'h'}
+	binary.BigEndian.PutUint64(a[8:], uint64(id))
+	return netip.AddrFrom16(a)
+}
+
+// linkMAC is fixed for each gateway, so that nothing needs to be learned.
+func linkMAC(id addr.NodeID) net.HardwareAddr {
+	mac := binary.BigEndian.AppendUint64(nil, uint64(id))[:6]
+	mac[0] = mac[0]&^1 | 2
+	return mac
+}
+
+// repair brings the devices and their peers to what they should be.
+func (l *Links) repair() error {
+	l.repaired = time.Now()
+	mtu := LinkMTU(l.mesh.Load().UplinkMTU)
+	if err := l.repairTunnel(mtu + linkOverhead); err != nil {
+		return err
+	}
+	return errors.Join(l.repairLink(mtu), l.repairPeers())
+}
+
+func (l *Links) repairTunnel(mtu int) error {
+	device, err := l.handle.LinkByName(TunnelDevice)
+	if err != nil || l.wg == nil {
+		if l.wg != nil {
+			l.wg.close()
+		}
+		if l.wg, err = openWireGuard(l.handle, l.cfg.PrivateKey, l.cfg.Port+1); err != nil {
+			return err
+		}
+		if device, err = l.handle.LinkByName(TunnelDevice); err != nil {
+			return fmt.Errorf("find %s: %w", TunnelDevice, err)
+		}
+	}
+	if err := l.bringUp(device, mtu); err != nil {
+		return err
+	}
+	own := &netlink.Addr{IPNet: network(tunnelAddress(l.cfg.Self), 64), Flags: unix.IFA_F_NODAD}
+	if err := l.handle.AddrAdd(device, own); err != nil && !errors.Is(err, unix.EEXIST) {
+		return fmt.Errorf("give %s its address: %w; IPv6 must not be disabled for new interfaces", TunnelDevice, err)
+	}
+	return nil
+}
+
+func (l *Links) repairPeers() error {
+	present, err := l.wg.peers()
+	if err != nil {
+		return fmt.Errorf("read %s: %w", TunnelDevice, err)
+	}
+	for _, p := range l.peers {
+		if _, ok := present[p.Key]; !ok {
+			p.heard = time.Time{}
+			err = errors.Join(err, l.connect(p, p.Endpoint))
+		}
+		delete(present, p.Key)
+	}
+	for key := range present {
+		err = errors.Join(err, l.wg.remove(key))
+	}
+	return err
+}
+
+func (l *Links) repairLink(mtu int) error {
+	own := tunnelAddress(l.cfg.Self).AsSlice()
+	device, _ := l.handle.LinkByName(LinkDevice)
+	if found, ok := device.(*netlink.Vxlan); !ok || !found.SrcAddr.Equal(own) {
+		if device != nil {
+			_ = l.handle.LinkDel(device) // adding it says what is wrong
+		}
+		device = &netlink.Vxlan{
+			LinkAttrs: netlink.LinkAttrs{Name: LinkDevice, MTU: mtu, HardwareAddr: linkMAC(l.cfg.Self), TxQLen: -1},
+			VxlanId:   linkVNI, Port: LinkPort, SrcAddr: own,
+		}
+		if err := l.handle.LinkAdd(device); err != nil {
+			return fmt.Errorf("create %s: %w; load the kernel module vxlan", LinkDevice, err)
+		}
+	}
+	if err := l.bringUp(device, mtu); err != nil {
+		return err
+	}
+	return l.repairDestinations(device.Attrs().Index)
+}
+
+// repairDestinations gives each peer its own frames, and all multicast.
+func (l *Links) repairDestinations(index int) error {
+	type destination struct {
+		mac addr.MAC
+		to  netip.Addr
+	}
+	wanted := map[destination]bool{}
+	for id := range l.peers {
+		wanted[destination{to: tunnelAddress(id)}] = true
+		wanted[destination{addr.MAC(linkMAC(id)), tunnelAddress(id)}] = true
+	}
+	found, err := l.handle.NeighList(index, unix.AF_BRIDGE)
+	for _, entry := range found {
+		mac, _ := addr.MACFrom(entry.HardwareAddr)
+		to, _ := netip.AddrFromSlice(entry.IP)
+		if d := (destination{mac, to}); wanted[d] {
+			delete(wanted, d)
+		} else if to.IsValid() {
+			err = errors.Join(err, l.handle.NeighDel(&entry))
+		}
+	}
+	for d := range wanted {
+		err = errors.Join(err, l.handle.NeighAppend(&netlink.Neigh{
+			LinkIndex: index, Family: unix.AF_BRIDGE, State: netlink.NUD_PERMANENT, Flags: netlink.NTF_SELF,
+			HardwareAddr: d.mac.Hardware(), IP: d.to.AsSlice(),
+		}))
+	}
+	if err != nil {
+		return fmt.Errorf("set the peers of %s: %w", LinkDevice, err)
+	}
+	return nil
+}
+
+func (l *Links) bringUp(device netlink.Link, mtu int) (err error) {
+	if device.Attrs().MTU != mtu {
+		err = l.handle.LinkSetMTU(device, mtu)
+	}
+	if err == nil && device.Attrs().Flags&net.FlagUp == 0 {
+		err = l.handle.LinkSetUp(device)
+	}
+	if err != nil {
+		return fmt.Errorf("bring up %s: %w", device.Attrs().Name, err)
+	}
+	return nil
+}
