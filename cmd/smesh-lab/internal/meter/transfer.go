@@ -17,6 +17,8 @@ import (
 
 const (
 	chunk = 16 << 10
+	// pace is the longest that a paced sender pauses, so that pauses do not pass for stalls.
+	pace = 20 * time.Millisecond
 	// drainTime is how long a stopped transfer may take to deliver the rest.
 	drainTime = 20 * time.Second
 )
@@ -100,10 +102,14 @@ func (t *Transfer) run(options TransferOptions) {
 func (t *Transfer) send(sum io.Writer, options TransferOptions) error {
 	random := rand.NewChaCha8([32]byte{})
 	out := io.MultiWriter(sum, t.sender)
-	block := make([]byte, chunk)
-	for sent := int64(0); !t.stopping.Load() && (options.Bytes == 0 || sent < options.Bytes); sent += chunk {
+	size := int64(chunk)
+	if options.RateMbit > 0 {
+		size = min(chunk, 1+int64(options.RateMbit*1e6/8*pace.Seconds()))
+	}
+	block := make([]byte, size)
+	for sent := int64(0); !t.stopping.Load() && (options.Bytes == 0 || sent < options.Bytes); sent += size {
 		if options.Bytes > 0 {
-			block = block[:min(chunk, options.Bytes-sent)]
+			block = block[:min(size, options.Bytes-sent)]
 		}
 		if options.RateMbit > 0 {
 			due := time.Duration(float64(sent) * 8 / options.RateMbit * float64(time.Microsecond))

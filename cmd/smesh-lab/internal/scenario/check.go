@@ -3,6 +3,7 @@ package scenario
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"math"
 	"regexp"
 	"slices"
@@ -68,6 +69,11 @@ func (s Scenario) Check() error {
 	}
 	for _, client := range s.Clients {
 		c.client(client)
+	}
+	for _, router := range slices.Sorted(maps.Keys(s.Expect.Nearest)) {
+		_, known := c.nodes[router]
+		c.require(known, "expect.nearest: there is no node %q", router)
+		c.require(c.nodes[s.Expect.Nearest[router]].Uplink != nil, "expect.nearest: %q is not a gateway", s.Expect.Nearest[router])
 	}
 	return errors.Join(c.problems...)
 }

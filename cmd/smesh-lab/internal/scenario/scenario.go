@@ -83,8 +83,12 @@ type Leg struct {
 	Rest time.Duration `yaml:"rest"`
 }
 
-// Expect holds the least that a run must show, over all clients.
+// Expect holds what a run must show.
 type Expect struct {
+	// Nearest names the gateway that new connections at a router must use. For
+	// a router left out it is the one that the router says it has chosen.
+	Nearest map[string]string `yaml:"nearest"`
+	// The least numbers of handoffs, over all clients.
 	RouterHandoffs  int `yaml:"router_handoffs"`
 	GatewayHandoffs int `yaml:"gateway_handoffs"`
 }

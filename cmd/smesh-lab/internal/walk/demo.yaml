@@ -1,0 +1,43 @@
+# A client walks past six routers and comes back. The two islands have no link
+# between them but the Internet.
+#
+#   gw-1                        gw-2
+#     \                         /             relay
+#     r-1 --- r-2 --- r-3 --- r-4            /     \
+#                                          r-5     gw-3
+#      0      100     200     300          400     500 metres
+name: The walk
+mode: steered
+access: {clear: 55, limit: 110}
+
+nodes:
+  - {name: gw-1, relay: true, uplink: {}}
+  - {name: r-1, at: [0, 0]}
+  - {name: r-2, at: [100, 0]}
+  - {name: r-3, at: [200, 0]}
+  - {name: r-4, at: [300, 0]}
+  - {name: gw-2, relay: true, uplink: {peers: []}} # finds the others over the mesh
+  - {name: r-5, at: [400, 0]}
+  - {name: relay, relay: true}
+  - {name: gw-3, at: [500, 0], uplink: {peers: [gw-1]}}
+
+links:
+  - {between: [gw-1, r-1], rate_mbit: 54}
+  - {between: [r-1, r-2], rate_mbit: 54}
+  - {between: [r-2, r-3], rate_mbit: 54}
+  - {between: [r-3, r-4], rate_mbit: 54}
+  - {between: [r-4, gw-2], rate_mbit: 54}
+  - {between: [r-5, relay], rate_mbit: 54}
+  - {between: [relay, gw-3], rate_mbit: 54}
+
+clients:
+  - name: walker
+    at: [0, 0]
+    walk:
+      - {to: [500, 0], in: 26s, rest: 2s}
+      - {to: [0, 0], in: 26s, rest: 2s}
+
+expect:
+  router_handoffs: 5
+  gateway_handoffs: 2
+  nearest: {r-1: gw-1, r-2: gw-1, r-3: gw-2, r-4: gw-2, r-5: gw-3, gw-3: gw-3}
