@@ -20,7 +20,7 @@ and never holds the key.`, e.check)
 }
 
 func (e *Env) check(context.Context) error {
-	local, err := config.Salvage(e.ConfigPath, e.program.Role)
+	local, err := e.directories()
 	if err != nil {
 		return err
 	}

@@ -2,10 +2,8 @@ package cli
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"io"
-	"io/fs"
 
 	"github.com/spf13/cobra"
 
@@ -38,7 +36,7 @@ func (e *Env) meshWide() ([]byte, error) {
 	}
 	// The file alone need not be valid: its fixed leases may lie in a prefix
 	// that only the mesh-wide settings give.
-	s, err := config.Salvage(e.ConfigPath, e.program.Role)
+	s, err := e.directories()
 	if err != nil {
 		return nil, err
 	}
@@ -46,13 +44,9 @@ func (e *Env) meshWide() ([]byte, error) {
 }
 
 // directories returns settings that are good for finding the daemon, even if
-// the file has gone bad since the daemon read it, or the default one is missing.
+// the file has gone bad since the daemon read it.
 func (e *Env) directories() (config.Settings, error) {
-	s, err := config.Salvage(e.ConfigPath, e.program.Role)
-	if errors.Is(err, fs.ErrNotExist) && e.ConfigPath == config.DefaultPath(e.program.Role) {
-		return config.Defaults(), nil
-	}
-	return s, err
+	return config.Salvage(e.ConfigPath, e.program.Role)
 }
 
 // Ask sends one request to the running daemon.
@@ -72,5 +66,5 @@ func (e *Env) OfferJSON(cmd *cobra.Command) *cobra.Command {
 
 // Note tells the user something on standard error.
 func (e *Env) Note(format string, args ...any) {
-	fmt.Fprintln(e.Err, "note:", Plain(fmt.Sprintf(format, args...)))
+	fmt.Fprintln(e.Err, "note:", control.Plain(fmt.Sprintf(format, args...)))
 }

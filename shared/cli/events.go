@@ -109,7 +109,7 @@ func (e *Env) eventPrinter() (func(control.Event) error, error) {
 	widths := append([]int{}, eventWidths...)
 	line := func(row []string) error {
 		for i, cell := range row {
-			widths[i] = max(widths[i], columns(Plain(cell)))
+			widths[i] = max(widths[i], columns(control.Plain(cell)))
 		}
 		_, err := io.WriteString(e.Out, alignRow(row, widths))
 		return err

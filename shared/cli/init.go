@@ -11,6 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"smesh/shared/config"
+	"smesh/shared/control"
 )
 
 // initOption is a flag of `init`, and the setting that it fills in.
@@ -66,7 +67,7 @@ func (e *Env) initialise(chosen map[string]string, force, withKey bool) error {
 	if err := createFile(e.ConfigPath, text, 0o644); err != nil {
 		return err
 	}
-	fmt.Fprintln(e.Out, "Wrote", Plain(e.ConfigPath))
+	fmt.Fprintln(e.Out, "Wrote", control.Plain(e.ConfigPath))
 	if withKey {
 		if err := e.createKey(); err != nil {
 			return err
@@ -108,7 +109,7 @@ func (e *Env) createKey() error {
 		return fmt.Errorf("%s exists already, and was kept; move it away if this is to be a new mesh", s.Mesh.KeyFile)
 	}
 	if err == nil {
-		fmt.Fprintln(e.Out, "Wrote a new mesh key to", Plain(s.Mesh.KeyFile))
+		fmt.Fprintln(e.Out, "Wrote a new mesh key to", control.Plain(s.Mesh.KeyFile))
 	}
 	return err
 }

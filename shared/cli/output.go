@@ -4,31 +4,17 @@ import (
 	"encoding/json"
 	"fmt"
 	"io"
-	"strconv"
 	"strings"
 	"unicode"
 	"unicode/utf16"
 
 	"golang.org/x/text/width"
+
+	"smesh/shared/control"
 )
 
-// Plain spells out, as in Go source, each character that could act on a
-// terminal: controls, escapes, line breaks and changes of writing direction.
-// Names come from clients and from other nodes, so all output passes through it.
-func Plain(text string) string {
-	var b strings.Builder
-	for _, r := range text {
-		if unicode.IsPrint(r) {
-			b.WriteRune(r)
-		} else {
-			b.WriteString(strings.Trim(strconv.QuoteRune(r), "'"))
-		}
-	}
-	return b.String()
-}
-
-// PrintTable prints aligned columns, with a dash for each empty cell. The
-// header may be nil.
+// PrintTable prints aligned columns, with a dash for each empty cell. Cells
+// may hold anything, as names come from clients. The header may be nil.
 func (e *Env) PrintTable(header []string, rows [][]string) error {
 	if header != nil {
 		rows = append([][]string{header}, rows...)
@@ -39,7 +25,7 @@ func (e *Env) PrintTable(header []string, rows [][]string) error {
 			if i == len(widths) {
 				widths = append(widths, 1)
 			}
-			widths[i] = max(widths[i], columns(Plain(cell)))
+			widths[i] = max(widths[i], columns(control.Plain(cell)))
 		}
 	}
 	var b strings.Builder
@@ -53,7 +39,7 @@ func (e *Env) PrintTable(header []string, rows [][]string) error {
 func alignRow(row []string, widths []int) string {
 	var b strings.Builder
 	for i, cell := range row {
-		if cell = Plain(cell); strings.TrimSpace(cell) == "" {
+		if cell = control.Plain(cell); strings.TrimSpace(cell) == "" {
 			cell = "-"
 		}
 		b.WriteString(cell + strings.Repeat(" ", max(widths[i]-columns(cell), 0)+2))

@@ -4,6 +4,7 @@ package cli
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"os"
@@ -14,6 +15,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"smesh/shared/config"
+	"smesh/shared/control"
 )
 
 // Version is set by the linker, from git.
@@ -52,11 +54,23 @@ func execute(ctx context.Context, p Program, args []string, stdout, stderr io.Wr
 	}
 	for line := range strings.Lines(strings.TrimSpace(err.Error())) {
 		if line = strings.TrimSpace(line); line != "" {
-			fmt.Fprintf(stderr, "%s: %s\n", p.Name, Plain(line))
+			fmt.Fprintf(stderr, "%s: %s\n", p.Name, control.Plain(line))
 		}
+	}
+	if errors.As(err, new(settingsError)) {
+		return exitBadSettings
 	}
 	return 1
 }
+
+// exitBadSettings is EX_CONFIG, by which systemd knows that a retry is of no use.
+const exitBadSettings = 78
+
+// settingsError is why `run` did not get as far as starting.
+type settingsError struct{ error }
+
+// buildCommands holds the commands that build tags add.
+var buildCommands []*cobra.Command
 
 func rootCommand(e *Env) *cobra.Command {
 	root := &cobra.Command{
@@ -72,12 +86,13 @@ func rootCommand(e *Env) *cobra.Command {
 		return fmt.Errorf("%w; see `%s --help`", err, cmd.CommandPath())
 	})
 	root.PersistentFlags().StringVarP(&e.ConfigPath, "config", "c", config.DefaultPath(e.program.Role), "the settings `file`")
-	root.AddCommand(e.runCommand(), e.checkCommand(), e.initCommand(), e.cleanupCommand(), e.versionCommand(),
+	root.AddCommand(e.runCommand(), e.checkCommand(), e.initCommand(), e.doctorCommand(), e.cleanupCommand(), e.versionCommand(),
 		e.statusCommand(), e.nodesCommand(), e.routesCommand(), e.clientsCommand(), e.eventsCommand())
 	if e.program.Role == config.Gateway {
 		root.Short = "Internet gateway of an SMesh roaming Wi-Fi mesh"
 		root.AddCommand(e.flowsCommand(), e.keygenCommand())
 	}
+	root.AddCommand(buildCommands...)
 	if e.program.Commands != nil {
 		root.AddCommand(e.program.Commands(e)...)
 	}

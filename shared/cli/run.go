@@ -64,7 +64,7 @@ type outcome struct {
 func (s *supervisor) run(ctx context.Context) error {
 	settings, err := s.env.Settings()
 	if err != nil {
-		return err
+		return settingsError{err}
 	}
 	defer s.notify(daemon.SdNotifyStopping)
 	// fallback holds the last settings that started, while others are on trial.

@@ -52,7 +52,7 @@ func (e *Env) printStatus(s control.Status) error {
 	fmt.Fprintln(e.Out)
 	err := e.printNodes(s.Nodes)
 	for _, w := range s.Warnings {
-		fmt.Fprintf(e.Out, "\nWarning: %s\nRemedy:  %s\n", Plain(w.Text), Plain(w.Remedy))
+		fmt.Fprintf(e.Out, "\nWarning: %s\nRemedy:  %s\n", control.Plain(w.Text), control.Plain(w.Remedy))
 	}
 	return err
 }

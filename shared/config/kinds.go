@@ -34,7 +34,9 @@ var interfaceName = kind[string]{"an interface name of at most 15 characters", f
 }, quote}
 
 func isPrintable(text string, longest int) bool {
-	return text != "" && len(text) <= longest && !strings.ContainsFunc(text, func(r rune) bool { return !unicode.IsPrint(r) })
+	// The two joiners are part of emoji and of ordinary Persian.
+	unprintable := func(r rune) bool { return !unicode.IsPrint(r) && !unicode.Is(unicode.Join_Control, r) }
+	return text != "" && len(text) <= longest && !strings.ContainsFunc(text, unprintable)
 }
 
 func printable(expects string, longest int) kind[string] {

@@ -8,6 +8,9 @@ import (
 	"go.yaml.in/yaml/v3"
 )
 
+// openWrtMark is a file that only OpenWrt has.
+var openWrtMark = "/etc/openwrt_release"
+
 // loader stacks the sources in viper, which picks the one that wins for each
 // key. What viper holds are unparsed entries: its conversions lose data
 // silently (the port 70000 becomes 4464), so they are never used.
@@ -23,6 +26,10 @@ type loader struct {
 
 func newLoader(source string) *loader {
 	l := &loader{source: source, settings: Defaults(), layers: viper.New(), origins: map[string]place{}}
+	if _, err := os.Stat(openWrtMark); err == nil {
+		// Its /var is RAM, where a router would forget its enrolment at each boot.
+		l.settings.StateDir, l.settings.RunDir = "/etc/smesh/state", "/var/run/smesh"
+	}
 	l.known = table(&l.settings)
 	return l
 }

@@ -33,9 +33,10 @@ func LoadOver(path string, role Role, meshWide []byte) (Settings, error) {
 
 // Salvage returns what can be made of a file despite its mistakes, so that a
 // bad edit does not hide the running daemon's directories from the commands.
+// The default file may even be missing.
 func Salvage(path string, role Role) (Settings, error) {
 	data, err := readSettings(path, role)
-	if err != nil {
+	if err != nil && (path != DefaultPath(role) || !errors.Is(err, fs.ErrNotExist)) {
 		return Settings{}, err
 	}
 	l := newLoader(path)

@@ -145,3 +145,11 @@ func TestSalvageFindsTheDirectoriesInABrokenFile(t *testing.T) {
 		}
 	}
 }
+
+func TestStateIsKeptInFlashOnOpenWrt(t *testing.T) {
+	defer func(old string) { openWrtMark = old }(openWrtMark)
+	openWrtMark = save(t, "")
+	want := sampleSettings()
+	want.StateDir, want.RunDir = "/etc/smesh/state", "/var/run/smesh"
+	wantSettings(t, save(t, sample), "", want)
+}

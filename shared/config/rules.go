@@ -5,11 +5,12 @@ import (
 	"strings"
 
 	"smesh/shared/addr"
+	"smesh/shared/wire"
 )
 
 // The UDP ports of the tunnel and of the backbone's messages, which uplink.port
 // and the port after it must leave free.
-var backbonePorts = []uint16{4790, 4796}
+var backbonePorts = []uint16{wire.TunnelPort, wire.ControlPort}
 
 // complain reports a setting that is at odds with another, unless its own
 // value was refused already.

@@ -34,9 +34,9 @@ func table(s *Settings) []setting {
 		{"name", anyNode, one(&s.Name, nodeName), "router-1",
 			"What this node is called in tables, logs and the map. The default is the host name."},
 		{"state_dir", anyNode, one(&s.StateDir, path), "",
-			"Holds the node's identity and what it received by enrolment. Created when missing."},
+			"Holds the node's identity and what it received by enrolment. Created when missing. On OpenWrt the default is /etc/smesh/state."},
 		{"run_dir", anyNode, one(&s.RunDir, path), "",
-			"Holds the control socket. Created when missing."},
+			"Holds the control socket. Created when missing. On OpenWrt the default is /var/run/smesh."},
 		{"log_level", anyNode, one(&s.LogLevel, choice(levelName, slog.LevelDebug, slog.LevelInfo, slog.LevelWarn, slog.LevelError)), "",
 			"The least severe messages that are logged."},
 

@@ -1,0 +1,202 @@
+# Settings of smesh-gateway. A setting that is commented out shows its default
+# or an example. After a change, `smesh-gateway check` names any mistake.
+
+# What this node is called in tables, logs and the map. The default is the host
+# name.
+# Takes a name of 1 to 63 bytes.
+#name: router-1
+
+# Holds the node's identity and what it received by enrolment. Created when
+# missing. On OpenWrt the default is /etc/smesh/state.
+# Takes a path.
+#state_dir: /var/lib/smesh
+
+# Holds the control socket. Created when missing. On OpenWrt the default is
+# /var/run/smesh.
+# Takes a path.
+#run_dir: /run/smesh
+
+# The least severe messages that are logged.
+# Takes debug, info, warn or error.
+#log_level: info
+
+mesh:
+
+  # Holds the mesh key, from `smesh-gateway keygen`. A router that joined with
+  # a token needs none.
+  # Takes a path.
+  #key_file: /etc/smesh/mesh.key
+
+  # The backbone links: up, and with no address. An agent needs at least one.
+  # Takes a list, each an interface name of at most 15 characters.
+  #interfaces: [mesh0, eth1]
+
+  # Those of mesh.interfaces that are cables. Any wired path is preferred to a
+  # wireless hop.
+  # Takes a list, each an interface name of at most 15 characters.
+  #wired: [eth1]
+
+  # The mesh's addresses, the same on every node. Its first /16 is for nodes
+  # and the rest for clients.
+  # Takes an IPv4 network of length /8 to /15, like 10.0.0.0/8.
+  #prefix: 10.0.0.0/8
+
+  # The time between hellos on each link.
+  # Takes a duration from 50ms to 1m, with its unit (ms, s, m or h).
+  #hello_interval: 1s
+
+  # The time between probes on a link that carries traffic.
+  # Takes a duration from 5ms to 10s, with its unit (ms, s, m or h).
+  #probe_interval: 40ms
+
+  # How long probes may go unanswered before a link is down. At least twice
+  # mesh.probe_interval.
+  # Takes a duration from 10ms to 1m, with its unit (ms, s, m or h).
+  #dead_after: 120ms
+
+  # A link's assumed rate in Mbit/s, until it has been measured.
+  # Takes a whole number from 1 to 100000.
+  #rate_mbit: 100
+
+  # Sends new flows to the least loaded gateway while the nearest is congested.
+  # Takes true or false.
+  #balance: true
+
+access:
+
+  # Where the clients are: a radio, a bridge or an Ethernet port; up, and with
+  # no address. Leave out on a relay.
+  # Takes an interface name of at most 15 characters.
+  #interface: wlan0
+
+  # Who decides on a handoff. Phones and laptops need associated; the others
+  # are for a shared medium.
+  # Takes associated, steered or beacon.
+  #mode: associated
+
+  # Keeps clients from reaching one another.
+  # Takes true or false.
+  #isolate: false
+
+  # The most clients that this router serves. Further ones are refused.
+  # Takes a whole number from 1 to 65536.
+  #max_clients: 1024
+
+  # In steered mode, a monitor interface on which to overhear clients.
+  # Takes an interface name of at most 15 characters.
+  #monitor: mon0
+
+  # In steered mode, the frames by which routers measure a client.
+  # Takes arp or dhcp.
+  #heartbeat: arp
+
+  # In beacon mode, the time between this router's gratuitous ARPs.
+  # Takes a duration from 10ms to 1m, with its unit (ms, s, m or h).
+  #beacon_interval: 100ms
+
+handoff:
+
+  # In steered mode, the share of a client's quality metric that survives each
+  # heartbeat.
+  # Takes a number from 0.01 to 0.99.
+  #decay: 0.8
+
+  # In steered mode, the fraction by which a router must beat the serving one
+  # to take a client.
+  # Takes a number from 0 to 1.
+  #threshold: 0.12
+
+  # In steered mode, the time between heartbeats of an idle client.
+  # Takes a duration from 10ms to 1m, with its unit (ms, s, m or h).
+  #idle_interval: 2s
+
+  # The same for a client with traffic. At most handoff.idle_interval.
+  # Takes a duration from 10ms to 1m, with its unit (ms, s, m or h).
+  #active_interval: 50ms
+
+dhcp:
+
+  # How long a lease lasts.
+  # Takes a duration from 2s to 720h, with its unit (ms, s, m or h).
+  #lease_time: 30m
+
+  # The DNS servers that clients are given. The default is the mesh's own, the
+  # first address of the prefix.
+  # Takes a list, each an IPv4 address.
+  #dns: [192.0.2.53]
+
+  # Leases reserved by MAC. Each address is the first host of a /29 (.1, .9,
+  # .17 and so on) outside the prefix's first /16.
+  # Takes a list, each with mac, address and optionally name.
+  #fixed: [{mac: "02:00:5e:10:00:01", address: 10.1.0.1, name: printer}]
+
+radio:
+
+  # The name of the clients' Wi-Fi network, which radio.hook applies.
+  # Takes a network name of 1 to 32 bytes.
+  #ssid: Commons
+
+  # The channel of the clients' Wi-Fi network, which radio.hook applies. 0
+  # leaves it as it is.
+  # Takes a whole number from 0 to 233.
+  #channel: 0
+
+  # A program that applies the radio settings. It finds SMESH_SSID,
+  # SMESH_CHANNEL and SMESH_INTERFACE in its environment.
+  # Takes a path.
+  #hook: /usr/libexec/smesh/uci-radio
+
+uplink:
+
+  # The way to the Internet. It already has an address and a default route.
+  # Required.
+  # Takes an interface name of at most 15 characters.
+  #interface: eth0
+
+  # Gateways on other islands. The port is 4797 unless given.
+  # Takes a list, each a host or host:port.
+  #peers: [198.51.100.6, "gw.example.net:4797"]
+
+  # Hosts that are pinged to prove the uplink. The default is the default
+  # route's next hop.
+  # Takes a list, each an IPv4 address.
+  #check: [203.0.113.9]
+
+  # The UDP port on which other gateways find this one. WireGuard takes the
+  # next one up.
+  # Takes a whole number from 1 to 65534.
+  #port: 4797
+
+  # UDP ports whose flows have no owner, and always leave by the nearest
+  # gateway.
+  # Takes a list, each a whole number from 1 to 65535.
+  #connectionless_ports: [53, 123]
+
+  # Keeps a client's new connections to a host on the same public address as
+  # its live ones to that host.
+  # Takes true or false.
+  #sticky_address: false
+
+  # Private networks beyond the uplink that clients may reach. All others are
+  # closed.
+  # Takes a list, each an IPv4 address, or a network like 192.168.1.0/24.
+  #allow_private: [192.168.1.0/24]
+
+  # The DNS servers that this gateway asks for its clients. The default is
+  # those of /etc/resolv.conf.
+  # Takes a list, each an address or address:port.
+  #resolvers: [192.0.2.53]
+
+  # The most connections that one client may have. Further ones are refused.
+  # Takes a whole number from 1 to 1048576.
+  #max_flows_per_client: 16384
+
+  # The queueing delay at which the uplink counts as congested.
+  # Takes a duration from 1ms to 10s, with its unit (ms, s, m or h).
+  #congested_delay: 15ms
+
+web:
+
+  # Where the page, the metrics and the health endpoint are served.
+  # Takes address:port, or off.
+  #listen: "127.0.0.1:9797"

@@ -1,0 +1,108 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"io"
+	"net"
+	"os"
+	"strings"
+	"syscall"
+	"testing"
+)
+
+// runs starts a stand-in for the node, which logs the name that it runs with,
+// and ends with whatever is sent on the channel.
+func (n *node) runs() (*process, chan<- error) {
+	end := make(chan error)
+	n.program.Run = func(ctx context.Context, d Daemon) error {
+		if d.Settings.Name == "doomed" {
+			return errors.New("no such interface")
+		}
+		d.Ready()
+		d.Alive()
+		d.Log.Info("up", "name", d.Settings.Name)
+		select {
+		case <-ctx.Done():
+			d.Log.Info("down", "name", d.Settings.Name)
+			return nil
+		case err := <-end:
+			return err
+		}
+	}
+	p := n.start("run")
+	n.await(&p.err, "msg=up name=first")
+	return p, end
+}
+
+func (n *node) reloadWith(settings string) {
+	n.set(settings)
+	if err := syscall.Kill(os.Getpid(), syscall.SIGHUP); err != nil {
+		n.Fatal(err)
+	}
+}
+
+func TestReloadTakesOnlyGoodSettings(t *testing.T) {
+	n := newNode(t)
+	p, _ := n.runs()
+	n.reloadWith("nmae: second")
+	n.await(&p.err, "line 4: nmae: no such setting")
+	n.write("mesh.key", "AAAA")
+	n.reloadWith("name: second")
+	n.await(&p.err, "not a mesh key")
+	if strings.Contains(p.err.String(), "msg=down") {
+		t.Fatalf("a bad file stopped the node:\n%s", &p.err)
+	}
+	n.write("mesh.key", newKey())
+	n.reloadWith("name: second")
+	n.await(&p.err, "msg=up name=second")
+	if p.cancel(); p.wait() != 0 {
+		t.Errorf("an orderly stop failed:\n%s", &p.err)
+	}
+}
+
+func TestSettingsThatDoNotStartAreTakenBack(t *testing.T) {
+	n := newNode(t)
+	p, _ := n.runs()
+	n.reloadWith("name: doomed")
+	n.await(&p.err, "going back to the old ones")
+	n.reloadWith("name: second")
+	n.await(&p.err, "msg=up name=second")
+	if got := strings.Count(p.err.String(), "msg=up name=first"); got != 2 {
+		t.Errorf("the old settings ran %d times:\n%s", got, &p.err)
+	}
+}
+
+func TestRestartLoadsAfreshAndFailureEnds(t *testing.T) {
+	n := newNode(t)
+	p, end := n.runs()
+	n.set("name: second")
+	end <- ErrRestart
+	n.await(&p.err, "msg=up name=second")
+	end <- errors.New("out of luck")
+	if p.wait() != 1 {
+		t.Error("a failure went unreported")
+	}
+	n.contains(p.err.String(), "smesh-gateway: out of luck")
+	n.set("name: doomed")
+	n.want(1, "run")
+	n.set("name: [")
+	n.want(exitBadSettings, "run")
+}
+
+func TestSystemdIsKeptInformed(t *testing.T) {
+	n := newNode(t)
+	systemd, err := net.ListenUnixgram("unixgram", &net.UnixAddr{Name: n.path("notify")})
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer systemd.Close()
+	t.Setenv("NOTIFY_SOCKET", n.path("notify"))
+	var told transcript
+	go func() { _, _ = io.Copy(&told, systemd) }()
+	p, _ := n.runs()
+	n.reloadWith("name: second")
+	n.await(&p.err, "msg=up name=second")
+	p.cancel()
+	n.await(&told, "READY=1WATCHDOG=1RELOADING=1READY=1WATCHDOG=1STOPPING=1")
+}

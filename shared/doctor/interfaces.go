@@ -1,0 +1,136 @@
+package doctor
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"slices"
+
+	"github.com/vishvananda/netlink"
+)
+
+const (
+	// ipv6MinMTU is the least on which the kernel gives a link its link-local address.
+	ipv6MinMTU = 1280
+	// fullMTU carries a client's 1500 bytes and the tunnel's 36 in one piece.
+	fullMTU = 1536
+	// wireOverhead is what WireGuard and the tunnels add on an uplink, at most.
+	wireOverhead = 120
+)
+
+func (e *exam) interfaces() {
+	for _, name := range e.Mesh.Interfaces {
+		e.checkLink("mesh.interfaces", name, e.checkBare)
+	}
+	e.checkLink("access.interface", e.Access.Interface, e.checkBare)
+	e.checkLink("access.monitor", e.Access.Monitor, func(netlink.Link) {})
+	e.checkLink("uplink.interface", e.Uplink.Interface, e.checkUplink)
+}
+
+func (e *exam) checkLink(setting, name string, more func(netlink.Link)) {
+	if name == "" {
+		return
+	}
+	link, err := netlink.LinkByName(name)
+	if _, missing := errors.AsType[netlink.LinkNotFoundError](err); missing {
+		e.report(Fail, fmt.Sprintf("%s (%s) does not exist", name, setting), "correct the name, which `ip link` lists, or create the interface")
+		return
+	}
+	if err != nil {
+		e.unable("look at "+name, err)
+		return
+	}
+	before := len(e.findings)
+	switch attrs := link.Attrs(); {
+	case attrs.Flags&net.FlagUp == 0:
+		e.report(Fail, name+" is down", "ip link set "+name+" up")
+	case attrs.Flags&net.FlagRunning == 0:
+		e.report(Warn, name+" has no carrier", "plug its cable in, or start its Wi-Fi network")
+	}
+	if master, err := netlink.LinkByIndex(link.Attrs().MasterIndex); link.Attrs().MasterIndex != 0 && err == nil {
+		e.report(Fail, fmt.Sprintf("%s is a port of %s, which takes its frames", name, master.Attrs().Name),
+			fmt.Sprintf("name %s in %s, or take the port out of it", master.Attrs().Name, setting))
+	}
+	more(link)
+	if len(e.findings) == before {
+		e.ok("%s (%s) is up", name, setting)
+	}
+}
+
+// foreignAddresses returns the link's IPv4 addresses that are not the daemon's,
+// which are single addresses in the mesh prefix.
+func (e *exam) foreignAddresses(link netlink.Link) (found []string) {
+	addresses, err := netlink.AddrList(link, netlink.FAMILY_V4)
+	if err != nil {
+		e.unable("list the addresses of "+link.Attrs().Name, err)
+	}
+	for _, a := range addresses {
+		if p, err := netip.ParsePrefix(a.IPNet.String()); err == nil && (!p.IsSingleIP() || !e.Mesh.Prefix.Contains(p.Addr())) {
+			found = append(found, p.String())
+		}
+	}
+	return found
+}
+
+func (e *exam) checkBare(link netlink.Link) {
+	name := link.Attrs().Name
+	for _, a := range e.foreignAddresses(link) {
+		e.report(Warn, fmt.Sprintf("%s has the address %s, and needs none", name, a),
+			"have the network manager leave it without one (OpenWrt: proto none)")
+	}
+}
+
+func (e *exam) checkUplink(link netlink.Link) {
+	name := link.Attrs().Name
+	remedy := "connect " + name + " to the Internet, or correct uplink.interface"
+	if len(e.foreignAddresses(link)) == 0 {
+		e.report(Fail, name+" has no IPv4 address", remedy)
+		return
+	}
+	// Without a destination, the filter matches default routes.
+	routes, err := netlink.RouteListFiltered(netlink.FAMILY_V4, &netlink.Route{}, netlink.RT_FILTER_DST)
+	index := link.Attrs().Index
+	if err != nil {
+		e.unable("list the routes", err)
+	} else if !slices.ContainsFunc(routes, func(r netlink.Route) bool {
+		return r.LinkIndex == index || slices.ContainsFunc(r.MultiPath, func(hop *netlink.NexthopInfo) bool { return hop.LinkIndex == index })
+	}) {
+		e.report(Fail, name+" has no default route", remedy)
+	}
+}
+
+func (e *exam) mtus() {
+	for _, name := range e.Mesh.Interfaces {
+		raise := fmt.Sprintf("ip link set %s mtu %d, here and on its neighbours", name, fullMTU)
+		switch mtu := mtuOf(name); {
+		case mtu == 0:
+		case mtu < ipv6MinMTU:
+			e.report(Fail, fmt.Sprintf("%s has MTU %d, and IPv6 needs %d", name, mtu, ipv6MinMTU), raise)
+		case mtu < fullMTU:
+			e.report(Warn, fmt.Sprintf("%s has MTU %d: it works, but full-size packets other than TCP travel in fragments", name, mtu), raise)
+		default:
+			e.ok("%s has MTU %d", name, mtu)
+		}
+	}
+	e.checkMTU(e.Access.Interface, 1500, "clients that ignore DHCP's MTU option send 1500 bytes")
+	e.checkMTU(e.Uplink.Interface, ipv6MinMTU+wireOverhead, "packets between gateways travel in fragments")
+}
+
+func (e *exam) checkMTU(name string, least int, otherwise string) {
+	switch mtu := mtuOf(name); {
+	case mtu == 0:
+	case mtu < least:
+		e.report(Warn, fmt.Sprintf("%s has MTU %d: %s", name, mtu, otherwise), fmt.Sprintf("ip link set %s mtu %d, if the link allows it", name, least))
+	default:
+		e.ok("%s has MTU %d", name, mtu)
+	}
+}
+
+// mtuOf returns 0 for a missing interface, which another check reports.
+func mtuOf(name string) int {
+	if link, err := net.InterfaceByName(name); err == nil {
+		return link.MTU
+	}
+	return 0
+}

@@ -1,0 +1,110 @@
+package doctor
+
+import (
+	"errors"
+	"os"
+
+	"github.com/google/nftables"
+	"github.com/google/nftables/expr"
+	"github.com/vishvananda/netlink"
+	"github.com/vishvananda/netlink/nl"
+	"golang.org/x/sys/unix"
+)
+
+// Each probe makes the real thing, as only that also loads the module for it.
+
+func probeIPv6() error {
+	fd, err := unix.Socket(unix.AF_INET6, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
+	if err != nil {
+		return err
+	}
+	return unix.Close(fd)
+}
+
+func probeTunnel() error {
+	const name = "probe0"
+	request := nl.NewNetlinkRequest(unix.RTM_NEWLINK, unix.NLM_F_CREATE|unix.NLM_F_ACK)
+	request.AddData(nl.NewIfInfomsg(unix.AF_UNSPEC))
+	request.AddData(nl.NewRtAttr(unix.IFLA_IFNAME, nl.ZeroTerminated(name)))
+	info := nl.NewRtAttr(unix.IFLA_LINKINFO, nil)
+	info.AddRtAttr(nl.IFLA_INFO_KIND, nl.NonZeroTerminated("vxlan"))
+	data := info.AddRtAttr(nl.IFLA_INFO_DATA, nil)
+	data.AddRtAttr(unix.IFLA_VXLAN_COLLECT_METADATA, []byte{1})
+	data.AddRtAttr(unix.IFLA_VXLAN_LEARNING, []byte{0})
+	data.AddRtAttr(unix.IFLA_VXLAN_GPE, nil)
+	request.AddData(info)
+	if _, err := request.Execute(unix.NETLINK_ROUTE, 0); err != nil {
+		return err
+	}
+	link, err := netlink.LinkByName(name)
+	if err == nil {
+		err = netlink.LinkSetUp(link)
+	}
+	if err != nil {
+		return err
+	}
+	route := nl.NewNetlinkRequest(unix.RTM_NEWROUTE, unix.NLM_F_CREATE|unix.NLM_F_ACK)
+	message := nl.NewRtMsg()
+	message.Family = unix.AF_INET
+	route.AddData(message)
+	route.AddData(nl.NewRtAttr(unix.RTA_OIF, nl.Uint32Attr(uint32(link.Attrs().Index))))
+	route.AddData(nl.NewRtAttr(unix.RTA_ENCAP_TYPE, nl.Uint16Attr(unix.LWTUNNEL_ENCAP_IP)))
+	const tunnelDestination = 2 // LWTUNNEL_IP_DST
+	encap := nl.NewRtAttr(unix.RTA_ENCAP|unix.NLA_F_NESTED, nil)
+	encap.AddRtAttr(tunnelDestination, []byte{192, 0, 2, 1})
+	route.AddData(encap)
+	_, err = route.Execute(unix.NETLINK_ROUTE, 0)
+	return err
+}
+
+func probeRules() error {
+	_, err := netlink.RuleList(netlink.FAMILY_V4)
+	return err
+}
+
+// probeMacvlan asks for one on the loopback device. Only the driver knows that
+// this is invalid; without it the kind is unsupported.
+func probeMacvlan() error {
+	err := netlink.LinkAdd(&netlink.Macvlan{LinkAttrs: netlink.LinkAttrs{Name: "probe1", ParentIndex: 1}})
+	if errors.Is(err, unix.EINVAL) {
+		return nil
+	}
+	return err
+}
+
+func probeWireGuard() error {
+	if netlink.LinkAdd(&netlink.Wireguard{LinkAttrs: netlink.LinkAttrs{Name: "probe2"}}) == nil {
+		return nil
+	}
+	tun, err := os.OpenFile("/dev/net/tun", os.O_RDWR, 0)
+	if err != nil {
+		return err
+	}
+	return tun.Close()
+}
+
+func probeDup() error {
+	return addRule(nftables.ChainTypeFilter, &expr.Immediate{Register: 1, Data: []byte{192, 0, 2, 1}}, &expr.Dup{RegAddr: 1})
+}
+
+func probeNflog() error {
+	return addRule(nftables.ChainTypeFilter, &expr.Log{Key: 1 << unix.NFTA_LOG_GROUP, Group: 1})
+}
+
+func probeNAT() error { return addRule(nftables.ChainTypeNAT, &expr.Masq{}) }
+
+func addRule(kind nftables.ChainType, exprs ...expr.Any) error {
+	var conn nftables.Conn
+	table := conn.AddTable(&nftables.Table{Family: nftables.TableFamilyIPv4, Name: "probe"})
+	chain := conn.AddChain(&nftables.Chain{
+		Table: table, Name: "probe_" + string(kind), Type: kind,
+		Hooknum: nftables.ChainHookPostrouting, Priority: nftables.ChainPriorityNATSource,
+	})
+	conn.AddRule(&nftables.Rule{Table: table, Chain: chain, Exprs: exprs})
+	return conn.Flush()
+}
+
+func probeConntrack() error {
+	_, err := netlink.ConntrackTableList(netlink.ConntrackExpectTable, netlink.FAMILY_V4)
+	return err
+}
