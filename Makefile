@@ -12,7 +12,7 @@ LINT = .cache/golangci-lint-$(LINT_VERSION)/golangci-lint
 AS_ROOT = $(shell [ "$$(id -u)" = 0 ] || unshare -Urn true 2>/dev/null || echo 'sudo -E env "PATH=$$PATH"')
 LAB_TEST = $(AS_ROOT) go test -count=1 -p 1 -timeout 20m $(TESTFLAGS)
 
-.PHONY: build demo test test-unit test-lab test-race-walk test-packages-installed lint clean
+.PHONY: build demo test test-unit test-lab test-wifi test-race-walk test-packages-installed lint clean
 
 build:
 	CGO_ENABLED=0 go build -ldflags '$(LDFLAGS)' -o bin/ ./cmd/...
@@ -32,6 +32,10 @@ test-unit: test-packages-installed
 # One package at a time, so that the meshes of one do not starve those of another.
 test-lab: build test-packages-installed
 	SMESH_BIN=$(CURDIR)/bin $(LAB_TEST) ./cmd/smesh-lab/...
+
+# The daemons on emulated radios, in a QEMU guest that installs what it lacks.
+test-wifi: build
+	SMESH_BIN=$(CURDIR)/bin go test -count=1 -p 1 -tags wifi -v $(TESTFLAGS) ./cmd/smesh-lab/internal/guest ./cmd/smesh-lab/internal/wifi
 
 # The walk, with the race detector in the daemons and in the lab.
 test-race-walk:

@@ -53,7 +53,7 @@ func Run(ctx context.Context, job Job) (status int, err error) {
 	if err != nil {
 		return 0, err
 	}
-	defer os.RemoveAll(dir)
+	defer func() { _ = os.RemoveAll(dir) }()
 	if err := writeImage(ctx, dir, kernel, job); err != nil {
 		return 0, fmt.Errorf("build the guest's files: %w", err)
 	}

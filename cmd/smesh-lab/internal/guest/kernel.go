@@ -59,7 +59,7 @@ func fetchKernel(ctx context.Context, cache string) error {
 	if err != nil {
 		return err
 	}
-	defer os.RemoveAll(work)
+	defer func() { _ = os.RemoveAll(work) }()
 	deb, err := downloadKernel(ctx, work)
 	if err != nil {
 		// Debian withdraws old kernels, so stale lists are the likely cause.

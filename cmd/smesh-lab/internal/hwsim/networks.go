@@ -7,9 +7,9 @@ import "errors"
 func (r *Radio) JoinMesh() error {
 	return errors.Join(
 		r.Iw("set", "type", "mp"),
-		r.setMTU(1600),
+		r.SetMTU(1600),
 		r.Up(r.Name),
-		r.Iw("mesh", "join", "backbone", "freq", "2462", "NOHT", "beacon-interval", "200", "mesh_fwding=0"),
+		r.Iw("mesh", "join", "backbone", "freq", "2462", "mesh_fwding=0"),
 	)
 }
 
@@ -19,7 +19,7 @@ func (r *Radio) JoinAdHoc() error {
 	return errors.Join(
 		r.Iw("set", "type", "ibss"),
 		r.Up(r.Name),
-		r.Iw("ibss", "join", "smesh", "2412", "NOHT", "fixed-freq", "02:53:4d:00:00:01"),
+		r.Iw("ibss", "join", "smesh", "2412", "fixed-freq", "02:53:4d:00:00:01"),
 	)
 }
 
@@ -28,7 +28,8 @@ func (r *Radio) AddMonitor(name string) error {
 	return errors.Join(r.Iw("interface", "add", name, "type", "monitor"), r.Up(name))
 }
 
-func (r *Radio) setMTU(mtu int) error {
+// SetMTU sets the MTU of the radio's interface.
+func (r *Radio) SetMTU(mtu int) error {
 	link, err := r.Netlink.LinkByName(r.Name)
 	if err != nil {
 		return err

@@ -1,6 +1,7 @@
 package hwsim
 
 import (
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"slices"
@@ -93,7 +94,7 @@ func (m *Medium) carry(data []byte) error {
 	if i < 0 {
 		return nil
 	}
-	flags, ackSignal := int(nlenc.Uint32(sent[attrFlags].Data)), 0
+	flags, ackSignal := int(binary.NativeEndian.Uint32(sent[attrFlags].Data)), 0
 	for hearer, signal := range m.radios[i].hearers {
 		id := hearer.id()
 		err = errors.Join(err, m.send(commandFrame, []netlink.Attribute{

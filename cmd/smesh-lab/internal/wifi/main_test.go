@@ -39,7 +39,7 @@ func runInGuest() (status int, err error) {
 		return 0, err
 	}
 	if os.Getenv("SMESH_BIN") == "" && bin != filepath.Dir(self) {
-		defer os.RemoveAll(bin) // built for this run
+		defer func() { _ = os.RemoveAll(bin) }() // built for this run
 	}
 	flag.Parse()
 	command := []string{self}

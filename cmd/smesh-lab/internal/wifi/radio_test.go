@@ -60,8 +60,8 @@ func TestStationsOfABridgeAndTheirDeparture(t *testing.T) {
 	first, second, phone := s.radio(router, "wlan0"), s.radio(router, "wlan1"), s.radio(s.Node("b").Namespace, "wlan0")
 	s.SetSignal(first, phone, near)
 	s.SetSignal(second, phone, far)
-	s.accessPoint(first, "WPA-PSK", "bridge=br0")
-	s.accessPoint(second, "WPA-PSK", "bridge=br0")
+	s.accessPoint(first, "bridge=br0")
+	s.accessPoint(second, "bridge=br0")
 	var departures atomic.Int32
 	watch(t, router, func(ctx context.Context) error {
 		r, err := radio.Open()

@@ -26,7 +26,7 @@ func linksOf(n *lab.Node) []control.Link {
 // The medium carries frames equally fast at every rate, so packet pairs cannot
 // tell these two links apart.
 func TestLinkCostFollowsTheRadiosRate(t *testing.T) {
-	s, backbone := meshChain(t, []scenario.Node{{Name: "slow", Relay: true}, {Name: "hub", Relay: true}, {Name: "fast", Relay: true}})
+	s, backbone := meshChain(t, false, []scenario.Node{{Name: "slow", Relay: true}, {Name: "hub", Relay: true}, {Name: "fast", Relay: true}})
 	labtest.Must(t, backbone[0].Iw("set", "bitrates", "legacy-2.4", "1"))
 	labtest.Must(t, backbone[2].Iw("set", "bitrates", "legacy-2.4", "1", "54"))
 	labtest.Must(t, s.Start())

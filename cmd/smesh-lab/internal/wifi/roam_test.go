@@ -20,13 +20,17 @@ import (
 const maxOutage = 500 * time.Millisecond
 
 // meshChain builds nodes on an 802.11s backbone, where each hears only those next to it.
-func meshChain(t *testing.T, nodes []scenario.Node, clients ...scenario.Client) (site, []*hwsim.Radio) {
+func meshChain(t *testing.T, encrypted bool, nodes []scenario.Node, clients ...scenario.Client) (site, []*hwsim.Radio) {
 	t.Helper()
 	s := newSite(t, scenario.Scenario{Nodes: nodes, Clients: clients})
 	var backbone []*hwsim.Radio
 	for i, n := range s.Nodes {
 		backbone = append(backbone, s.radio(n.Namespace, lab.RadioInterface))
-		labtest.Must(t, backbone[i].JoinMesh())
+		if encrypted {
+			s.joinEncryptedMesh(backbone[i])
+		} else {
+			labtest.Must(t, backbone[i].JoinMesh())
+		}
 		if i > 0 {
 			s.SetSignal(backbone[i-1], backbone[i], near)
 		}
@@ -39,9 +43,10 @@ func TestWPA2RoamAcrossGateways(t *testing.T) { roamAcrossGateways(t, "WPA-PSK",
 func TestFTRoamAcrossGateways(t *testing.T) { roamAcrossGateways(t, "FT-PSK", 2) }
 
 // roamAcrossGateways takes a phone from west to east and back. The eastern
-// router has its radio in a bridge, as on OpenWrt.
+// router has its radio in a bridge, as on OpenWrt. With FT the backbone is
+// encrypted, so that both kinds are tried.
 func roamAcrossGateways(t *testing.T, keyManagement string, fastTransitions int) {
-	s, _ := meshChain(t, []scenario.Node{
+	s, _ := meshChain(t, keyManagement == "FT-PSK", []scenario.Node{
 		{Name: "gw-west", Relay: true, Uplink: &scenario.Uplink{}},
 		{Name: "west"},
 		{Name: "east", Settings: scenario.Settings{"access.interface": "br0"}},
@@ -52,7 +57,7 @@ func roamAcrossGateways(t *testing.T, keyManagement string, fastTransitions int)
 	radio := s.clientRadio(phone)
 	s.SetSignal(radio, west, near)
 	s.SetSignal(radio, east, far)
-	westAP, eastAP := s.accessPoint(west, keyManagement), s.accessPoint(east, keyManagement, "bridge=br0")
+	westAP, eastAP := s.accessPoint(west), s.accessPoint(east, "bridge=br0")
 	st := s.connect(radio, west, keyManagement)
 	labtest.Must(t, s.Start())
 	s.awaitWiredLink(s.Node("gw-east"))

@@ -73,21 +73,37 @@ func (s site) configure(r *hwsim.Radio, lines []string, program string, args ...
 }
 
 // accessPoint starts hostapd with the settings of docs/modes.md, and more.
-func (s site) accessPoint(r *hwsim.Radio, keyManagement string, more ...string) *lab.Process {
+func (s site) accessPoint(r *hwsim.Radio, more ...string) *lab.Process {
 	s.t.Helper()
 	hostapd := s.configure(r, append([]string{
 		"interface=" + r.Name, "ssid=smesh", "hw_mode=g", "channel=1", "ap_isolate=1",
-		"wpa=2", "wpa_key_mgmt=" + keyManagement, "rsn_pairwise=CCMP", "wpa_passphrase=a long passphrase",
+		"wpa=2", "wpa_key_mgmt=WPA-PSK FT-PSK", "rsn_pairwise=CCMP", "wpa_passphrase=a long passphrase",
 		"mobility_domain=534d", "ft_psk_generate_local=1", "ft_over_ds=0", fmt.Sprintf("nas_identifier=%x", r.MAC[:]),
 		"logger_stdout=-1", "logger_stdout_level=1",
 	}, more...), "hostapd")
+	s.awaitLog(hostapd, "AP-ENABLED")
+	return hostapd
+}
+
+// joinEncryptedMesh is JoinMesh with SAE, as docs/modes.md has it.
+func (s site) joinEncryptedMesh(r *hwsim.Radio) {
+	s.t.Helper()
+	labtest.Must(s.t, r.SetMTU(1600))
+	supplicant := s.configure(r, []string{
+		"p2p_disabled=1", "network={", `ssid="backbone"`, "mode=5", "frequency=2462", "mesh_fwding=0",
+		"key_mgmt=SAE", `sae_password="another long passphrase"`, "ieee80211w=2", "}",
+	}, "wpa_supplicant", "-i", r.Name, "-c")
+	s.awaitLog(supplicant, "MESH-GROUP-STARTED")
+}
+
+func (s site) awaitLog(p *lab.Process, text string) {
+	s.t.Helper()
 	s.await(func() error {
-		if !strings.Contains(hostapd.Log(), "AP-ENABLED") {
-			return fmt.Errorf("hostapd on %v is not up", r.MAC)
+		if log := p.Log(); !strings.Contains(log, text) {
+			return fmt.Errorf("no %s in:\n%s", text, log)
 		}
 		return nil
 	})
-	return hostapd
 }
 
 // station is a radio under wpa_supplicant.
