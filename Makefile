@@ -10,7 +10,7 @@ LINT = .cache/golangci-lint-$(LINT_VERSION)/golangci-lint
 
 # The lab needs root or a user namespace; sudo is the last resort.
 AS_ROOT = $(shell [ "$$(id -u)" = 0 ] || unshare -Urn true 2>/dev/null || echo 'sudo -E env "PATH=$$PATH"')
-LAB_TEST = $(AS_ROOT) go test -count=1 -p 1 -timeout 20m $(TESTFLAGS)
+LAB_TEST = $(AS_ROOT) go test -count=1 -p 1 -parallel 4 -timeout 20m $(TESTFLAGS)
 
 .PHONY: build demo test test-unit test-lab test-wifi test-race-walk test-packages-installed lint clean
 

@@ -17,7 +17,8 @@ import (
 )
 
 const (
-	marker = "SMESH_LAB_SANDBOX"
+	marker    = "SMESH_LAB_SANDBOX"
+	furnished = "SMESH_LAB_TMPFS"
 	// scratch is a mount point that every Linux has and nothing of ours needs.
 	scratch = "/dev/shm"
 )
@@ -79,11 +80,14 @@ func furnish() error {
 	if err := unix.Mount("proc", "/proc", "proc", unix.MS_NOSUID|unix.MS_NODEV|unix.MS_NOEXEC, ""); err != nil {
 		return refused("mount /proc", err)
 	}
+	if os.Getenv(furnished) != "" {
+		return nil // a sandbox in a sandbox must see the files of the outer one
+	}
 	if err := unix.Mount("smesh-lab", scratch, "tmpfs", unix.MS_NOSUID|unix.MS_NODEV, ""); err != nil {
 		return refused("mount a tmpfs", err)
 	}
 	// Debian leaves the network tools out of an ordinary user's PATH.
-	return errors.Join(os.Setenv("TMPDIR", scratch), os.Setenv("PATH", os.Getenv("PATH")+":/usr/sbin:/sbin"))
+	return errors.Join(os.Setenv(furnished, "1"), os.Setenv("TMPDIR", scratch), os.Setenv("PATH", os.Getenv("PATH")+":/usr/sbin:/sbin"))
 }
 
 func refused(action string, err error) error {

@@ -1,0 +1,67 @@
+package walk_test
+
+import (
+	"os"
+	"os/exec"
+	"strings"
+	"testing"
+
+	"github.com/google/go-cmp/cmp"
+
+	"smesh/cmd/smesh-lab/internal/labtest"
+	"smesh/cmd/smesh-lab/internal/scenario"
+)
+
+func TestDaemonThatCannotStartSaysWhyAndChangesNothing(t *testing.T) {
+	t.Parallel()
+	withoutCapabilities := []string{"setpriv", "--bounding-set=-all", "--inh-caps=-all"}
+	for _, test := range []struct {
+		name, node string
+		settings   scenario.Settings
+		key        string
+		wrapper    []string
+		// The message must name the cause and, by one of its words, the remedy.
+		cause, remedy string
+	}{
+		{name: "misspelt setting", node: "a", settings: scenario.Settings{"access.mod": "steered"}, cause: "access.mod", remedy: "access.mode"},
+		{name: "no backbone interface", node: "a", settings: scenario.Settings{"mesh.interfaces": "[link0, link9]"}, cause: "link9", remedy: "mesh.interfaces"},
+		{name: "no access interface", node: "a", settings: scenario.Settings{"access.interface": "wlan9"}, cause: "wlan9", remedy: "access.interface"},
+		{name: "no uplink interface", node: "gw-a", settings: scenario.Settings{"uplink.interface": "eth9"}, cause: "eth9", remedy: "uplink.interface"},
+		{name: "agent with no key", node: "a", settings: scenario.Settings{"mesh.key_file": "/nonexistent/mesh.key"}, cause: "/nonexistent/mesh.key", remedy: "keygen"},
+		{name: "gateway with no key", node: "gw-a", settings: scenario.Settings{"mesh.key_file": "/nonexistent/mesh.key"}, cause: "/nonexistent/mesh.key", remedy: "keygen"},
+		{name: "damaged key", node: "a", key: "c2hvcnQ=\n", cause: "mesh.key", remedy: "keygen"},
+		{name: "agent without privileges", node: "a", wrapper: withoutCapabilities, cause: "CAP_NET_ADMIN", remedy: "root"},
+		{name: "gateway without privileges", node: "gw-a", wrapper: withoutCapabilities, cause: "CAP_NET_ADMIN", remedy: "root"},
+	} {
+		t.Run(test.name, func(t *testing.T) {
+			l := labtest.Build(t, twoCells(0))
+			n := l.Node(test.node)
+			n.Configure(test.settings)
+			if test.key != "" {
+				labtest.Must(t, os.WriteFile(n.KeyFile(), []byte(test.key), 0o600))
+			}
+			cmd := n.Command("run")
+			if test.wrapper != nil {
+				cmd = exec.Command(test.wrapper[0], append(test.wrapper[1:], cmd.Args...)...)
+			}
+			before, err := n.Snapshot()
+			labtest.Must(t, err)
+
+			daemon, err := l.Spawn(n.Namespace, n.Name, cmd)
+			labtest.Must(t, err)
+			if err := daemon.Wait(labtest.Patience); err == nil || !cmd.ProcessState.Exited() {
+				t.Errorf("want an exit with an error status, got %v", err)
+			}
+			message := daemon.Log()
+			t.Log(strings.TrimSpace(message))
+			if !strings.Contains(message, test.cause) || !strings.Contains(message, test.remedy) || strings.Contains(message, "goroutine") {
+				t.Errorf("want a plain message with %q and %q", test.cause, test.remedy)
+			}
+			after, err := n.Snapshot()
+			labtest.Must(t, err)
+			if diff := cmp.Diff(before, after); diff != "" {
+				t.Errorf("the namespace changed:\n%s", diff)
+			}
+		})
+	}
+}

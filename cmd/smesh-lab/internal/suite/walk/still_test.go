@@ -1,0 +1,78 @@
+package walk_test
+
+import (
+	"testing"
+	"time"
+
+	"smesh/cmd/smesh-lab/internal/lab"
+	"smesh/cmd/smesh-lab/internal/labtest"
+	"smesh/cmd/smesh-lab/internal/meter"
+)
+
+func TestClientBetweenEqualRoutersStays(t *testing.T) {
+	t.Parallel()
+	for _, test := range []struct {
+		name string
+		loss float64
+		// Chance can make one of two lossy links look better for a while, but
+		// must not send the client back again.
+		allowed int
+	}{{"clean", 0, 0}, {"equally lossy", 0.2, 1}} {
+		t.Run(test.name, func(t *testing.T) {
+			t.Parallel()
+			l := labtest.Start(t, twoCells(4))
+			for i, c := range l.Clients {
+				if i%2 == 0 { // the others are idle, and are probed slowly
+					labtest.Call(t, c, l.Far, meter.CallOptions{})
+				}
+				c.SetLoss(l.Node("a"), test.loss)
+				c.SetLoss(l.Node("b"), test.loss)
+			}
+			labtest.Must(t, l.Sleep(20*time.Second))
+			for _, c := range l.Clients {
+				if handoffs := handoffsOf(t, c, l.Node("gw-a")); len(handoffs) > test.allowed {
+					t.Errorf("%s was handed off %d times: %+v", c.Name, len(handoffs), handoffs)
+				}
+			}
+		})
+	}
+}
+
+func TestNewFlowsOfASettledClientCauseNoIGMGMessage(t *testing.T) {
+	t.Parallel()
+	l := labtest.Start(t, twoCells(1))
+	c, gateway := l.Clients[0], l.Node("gw-a")
+	c.SetLoss(l.Node("b"), 0)
+	labtest.Must(t, c.AwaitGateway(labtest.Patience, gateway))
+	// An unknown UDP packet is held until the client is settled.
+	first := labtest.Call(t, c, l.Far, meter.CallOptions{})
+
+	before := quietIGMG(t, l)
+	if before == 0 {
+		t.Fatal("settling the client counted no IGMG message, so the counter proves nothing")
+	}
+	for range 25 {
+		labtest.Call(t, c, l.Far, meter.CallOptions{Interval: time.Second})
+		labtest.Must(t, c.AwaitGateway(0, gateway))
+	}
+	if after := quietIGMG(t, l); after != before {
+		t.Errorf("50 new flows caused %d IGMG messages", after-before)
+	}
+	labtest.NoWrongSource(t, l, first)
+}
+
+// quietIGMG returns the number of IGMG messages sent, once it has stood still
+// for a second.
+func quietIGMG(t *testing.T, l *lab.Lab) uint64 {
+	t.Helper()
+	sent := func() uint64 { return l.Node("gw-a").Count("igmg_sent") + l.Node("gw-b").Count("igmg_sent") }
+	for range int(labtest.Patience.Seconds()) {
+		before := sent()
+		labtest.Must(t, l.Sleep(time.Second))
+		if sent() == before {
+			return before
+		}
+	}
+	t.Fatal("the gateways never stop sending IGMG messages")
+	return 0
+}
