@@ -52,7 +52,7 @@ linters:
     generated: strict
     rules:
       - linters: [errcheck]
-        source: '^\s*defer .*\.Close\(.*\)'
+        source: '^\s*defer (.*\.Close|os\.Remove|os\.RemoveAll)\(.*\)'
 
 formatters:
   enable: [gofmt]

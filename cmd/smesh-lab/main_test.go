@@ -82,9 +82,9 @@ func TestUnmetExpectationFailsTheRun(t *testing.T) {
 
 func TestBadScenarioIsNamed(t *testing.T) {
 	t.Parallel()
-	path := scenarioFile(t, "nodes:\n  - nmae: gw\n")
+	path := scenarioFile(t, "nodes:\n  - title: gw\n")
 	out, err := program(t, "run", path).CombinedOutput()
-	if err == nil || !strings.Contains(string(out), path+`: line 2: unknown key "nmae"`) {
+	if err == nil || !strings.Contains(string(out), path+`: line 2: unknown key "title"`) {
 		t.Errorf("got %v: %s", err, out)
 	}
 }

@@ -70,8 +70,8 @@ func TestSettingsBecomeSections(t *testing.T) {
 
 func TestLossFollowsTheWalk(t *testing.T) {
 	c := Client{Walk: []Leg{{To: Point{100, 0}, In: 10 * time.Second, Rest: 5 * time.Second}, {In: 10 * time.Second}}}
-	for seconds, want := range map[time.Duration]float64{0: 0, 6: 0, 8: 0.5, 10: 1, 14: 1, 17: 0.5, 25: 0, 99: 0} {
-		if got := DefaultAccess.Loss(Point{}, c.Position(seconds*time.Second)); got != want {
+	for seconds, want := range map[int]float64{0: 0, 6: 0, 8: 0.5, 10: 1, 14: 1, 17: 0.5, 25: 0, 99: 0} {
+		if got := DefaultAccess.Loss(Point{}, c.Position(time.Duration(seconds)*time.Second)); got != want {
 			t.Errorf("after %d s the loss is %v, want %v", seconds, got, want)
 		}
 	}
