@@ -2,9 +2,11 @@ package linkstate
 
 import (
 	"cmp"
+	"net/netip"
 	"slices"
 
 	"smesh/shared/addr"
+	"smesh/shared/wire"
 )
 
 // Rank orders the claims on one client, best first: reachable routers before
@@ -36,6 +38,32 @@ func (v *View) Lease(mac addr.MAC) (Claim, bool) {
 		return Claim{}, false
 	}
 	return slices.MinFunc(claims, Rank), true
+}
+
+// LeasesNear returns the leases in the /29 around an address: those of
+// reachable routers first, and then the smallest MAC.
+func (v *View) LeasesNear(a netip.Addr) []Claim {
+	var leases []Claim
+	block := addr.Block(a)
+	for _, mac := range v.blocks[block.Addr()] {
+		if lease, _ := v.Lease(mac); block.Contains(lease.Address) && !slices.Contains(leases, lease) {
+			leases = append(leases, lease)
+		}
+	}
+	slices.SortFunc(leases, func(a, b Claim) int {
+		return cmp.Or(trueFirst(a.Router.Reachable, b.Router.Reachable), a.MAC.Compare(b.MAC))
+	})
+	return leases
+}
+
+// Holder returns the lease of the client that has an address.
+func (v *View) Holder(a netip.Addr) (Claim, bool) {
+	for _, lease := range v.LeasesNear(a) {
+		if lease.Address == a {
+			return lease, true
+		}
+	}
+	return Claim{}, false
 }
 
 // DataGroup returns the reachable routers that deliver to a client, best first.
@@ -73,4 +101,15 @@ func (v *View) Anycast() []*Peer {
 	}
 	slices.SortStableFunc(gateways, func(a, b *Peer) int { return cmp.Compare(a.Cost, b.Cost) })
 	return gateways
+}
+
+// MTU returns the smallest of any reachable node's links.
+func (v *View) MTU() int {
+	mtu := 1500 + wire.TunnelOverhead
+	for p := range v.Reachable() {
+		if p.MTU != 0 {
+			mtu = min(mtu, max(int(p.MTU), 1280))
+		}
+	}
+	return mtu
 }

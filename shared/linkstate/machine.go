@@ -8,6 +8,7 @@ package linkstate
 
 import (
 	"math/rand/v2"
+	"net/netip"
 	"time"
 
 	"smesh/shared/addr"
@@ -86,7 +87,10 @@ type Machine struct {
 // New returns a machine that relearns the mesh, and then starts.
 func New(now time.Time, cfg Config, out Output) *Machine {
 	m := &Machine{cfg: cfg, out: out, born: now, busy: map[addr.NodeID]time.Time{}}
-	m.view = View{peers: map[addr.NodeID]*Peer{}, claims: map[addr.MAC][]Claim{}, banned: map[addr.NodeID]bool{}}
+	m.view = View{
+		peers: map[addr.NodeID]*Peer{}, banned: map[addr.NodeID]bool{},
+		claims: map[addr.MAC][]Claim{}, blocks: map[netip.Addr][]addr.MAC{},
+	}
 	m.view.self = m.view.origin(now, cfg.ID)
 	m.own.waiting = map[wire.Slot][]byte{}
 	m.own.clients = map[addr.MAC]wire.Slot{}

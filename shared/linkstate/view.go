@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"iter"
 	"maps"
+	"net/netip"
 	"slices"
 	"time"
 
@@ -47,6 +48,7 @@ type View struct {
 	peers  map[addr.NodeID]*Peer
 	sorted []*Peer
 	claims map[addr.MAC][]Claim
+	blocks map[netip.Addr][]addr.MAC // the clients with a claim in each /29, once a claim
 	banned map[addr.NodeID]bool
 	stale  bool // the paths need computing
 }
@@ -171,16 +173,25 @@ func (m *Machine) indexLinks(p *Peer, old, links []wire.Link) {
 }
 
 func (m *Machine) indexClient(p *Peer, old, client *wire.Client) {
-	claims := m.view.claims
-	if old != nil {
+	claims, blocks := m.view.claims, m.view.blocks
+	if old != nil && m.cfg.Plan.IsClient(old.Address) {
 		rest := slices.DeleteFunc(slices.Clone(claims[old.MAC]), func(c Claim) bool { return c.Client == old })
 		if claims[old.MAC] = rest; len(rest) == 0 {
 			delete(claims, old.MAC)
+		}
+		block := addr.Block(old.Address).Addr()
+		if at := slices.Index(blocks[block], old.MAC); at >= 0 {
+			blocks[block] = slices.Delete(slices.Clone(blocks[block]), at, at+1)
+		}
+		if len(blocks[block]) == 0 {
+			delete(blocks, block)
 		}
 		m.change.Clients = append(m.change.Clients, old.MAC)
 	}
 	if client != nil && m.cfg.Plan.IsClient(client.Address) {
 		claims[client.MAC] = append(slices.Clip(claims[client.MAC]), Claim{p, client})
+		block := addr.Block(client.Address).Addr()
+		blocks[block] = append(blocks[block], client.MAC)
 		m.change.Clients = append(m.change.Clients, client.MAC)
 	}
 }

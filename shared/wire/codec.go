@@ -11,6 +11,9 @@ const (
 	ControlPort = 4796 // sealed messages, on links and between node addresses
 )
 
+// TunnelOverhead is what IPv4, UDP and VXLAN-GPE add to a client's packet.
+const TunnelOverhead = 36
+
 // MaxMessage bounds an encoded Message, so that a sealed one fits in the
 // smallest IPv6 packet.
 const MaxMessage = 1190

@@ -1,0 +1,185 @@
+// Package dataplane turns the view of the mesh into the kernel state that
+// forwards client packets: routes to nodes, a route for each data group, the
+// default route to a gateway, and the nftables rules that guard them.
+package dataplane
+
+import (
+	"net/netip"
+
+	"smesh/shared/addr"
+	"smesh/shared/config"
+	"smesh/shared/kernel"
+	"smesh/shared/linkstate"
+	"smesh/shared/nft"
+	"smesh/shared/wire"
+)
+
+// Routing tables of our own leave the machine's routes untouched.
+const (
+	// MeshTable leads to nodes, their aliases and clients.
+	MeshTable kernel.Table = 4790
+	// ExitTable holds the clients' default route.
+	ExitTable kernel.Table = 4791
+
+	meshPriority = 4790
+	// ExitPriority is that of the rules for ExitTable.
+	ExitPriority = 4799
+)
+
+// Plane is one node's forwarding.
+type Plane struct {
+	kernel  *kernel.Kernel
+	view    *linkstate.View
+	plan    addr.Plan
+	access  config.Access
+	gateway bool
+
+	self    netip.Addr
+	devices []string // those that carry the node's address
+	nodes   map[netip.Addr]bool
+	leases  map[addr.MAC]netip.Addr
+	holders map[netip.Addr]addr.MAC
+	layout  layout
+}
+
+// New wants the devices, switches and rules that do not depend on the mesh.
+func New(k *kernel.Kernel, view *linkstate.View, plan addr.Plan, access config.Access, role config.Role) *Plane {
+	p := &Plane{
+		kernel: k, view: view, plan: plan, access: access, gateway: role == config.Gateway,
+		leases: map[addr.MAC]netip.Addr{}, holders: map[netip.Addr]addr.MAC{},
+	}
+	k.SetDevice(kernel.Tunnel(wire.TunnelPort))
+	k.SetSwitch(kernel.IPv6Switch(kernel.TunnelDevice, "disable_ipv6"), "1")
+	p.route(kernel.TunnelDevice)
+	k.SetRule(kernel.Rule{Priority: meshPriority, To: plan.Prefix(), Table: MeshTable})
+	if access.Interface != "" {
+		p.prepareAccess()
+	}
+	k.SetElement(ipv4, setBackbone, nft.Name("lo"), nil)
+	return p
+}
+
+// AccessDevice returns the device on which client packets come and go, if any.
+func AccessDevice(access config.Access) string {
+	if access.Interface != "" && access.Mode == config.Associated {
+		return kernel.AccessDevice
+	}
+	return access.Interface
+}
+
+func (p *Plane) prepareAccess() {
+	device := AccessDevice(p.access)
+	if device == kernel.AccessDevice {
+		p.kernel.SetDevice(kernel.VirtualGateway(p.access.Interface))
+	}
+	for _, name := range []string{device, p.access.Interface} {
+		// The agent alone answers ARP, and clients get no IPv6 way in.
+		p.kernel.SetSwitch(kernel.IPv4Switch(name, "arp_ignore"), "8")
+		p.kernel.SetSwitch(kernel.IPv6Switch(name, "disable_ipv6"), "1")
+	}
+	p.route(device)
+	p.kernel.SetRule(kernel.Rule{Priority: ExitPriority, In: device, Table: ExitTable})
+	if !p.gateway { // for the reverse path check of a re-tunnelled packet
+		p.kernel.SetRule(kernel.Rule{Priority: ExitPriority, In: kernel.TunnelDevice, Table: ExitTable})
+	}
+}
+
+// AddBackbone makes an interface carry control messages and tunnelled packets.
+func (p *Plane) AddBackbone(name string) {
+	p.kernel.SetSwitch(kernel.IPv6Switch(name, "disable_ipv6"), "0")
+	p.kernel.SetAddress(kernel.Address{Device: name, Prefix: netip.PrefixFrom(p.view.Self().ID.LinkLocal(), 64)})
+	p.kernel.SetElement(ipv4, setBackbone, nft.Name(name), nil)
+	p.kernel.SetElement(ipv6, setBackbone, nft.Name(name), nil)
+	p.route(name)
+}
+
+// route makes a device forward. It gets the node's address because even a
+// loose reverse path check fails on a device that has none.
+func (p *Plane) route(device string) {
+	p.devices = append(p.devices, device)
+	p.kernel.Route(device)
+	if p.self.IsValid() {
+		p.kernel.SetAddress(kernel.Address{Device: device, Prefix: kernel.Host(p.self)})
+	}
+}
+
+// Update follows a change of the view. The exit is the gateway for new flows.
+func (p *Plane) Update(change linkstate.Change, exit addr.NodeID) {
+	moved := p.readdress()
+	if moved || change.Topology || len(change.Nodes) > 0 {
+		p.routeNodes()
+		p.routeExit(exit)
+		p.setTables(layout{mtu: p.view.MTU(), translates: exit == p.view.Self().ID})
+	}
+	if !p.hasClients() {
+		return
+	}
+	if moved {
+		for a := range p.holders {
+			p.routeClient(a)
+		}
+	}
+	for _, mac := range change.Clients {
+		p.followClient(mac)
+	}
+}
+
+// hasClients is false on a relay, which knows nodes and not clients.
+func (p *Plane) hasClients() bool { return p.gateway || p.access.Interface != "" }
+
+func (p *Plane) readdress() bool {
+	self := p.view.Self().Address
+	if self == p.self {
+		return false
+	}
+	for _, device := range p.devices {
+		p.kernel.DeleteAddress(kernel.Address{Device: device, Prefix: kernel.Host(p.self)})
+		p.kernel.SetAddress(kernel.Address{Device: device, Prefix: kernel.Host(self)})
+	}
+	p.self = self
+	return true
+}
+
+func (p *Plane) routeNodes() {
+	nodes := map[netip.Addr]bool{p.self: true}
+	p.kernel.DeleteRoute(MeshTable, kernel.Host(p.self))
+	for peer := range p.view.Reachable() {
+		a := peer.Address
+		p.kernel.SetElement(ipv4, setNodes, a.AsSlice(), nil)
+		if nodes[a] { // ourselves, or the loser of a collision
+			continue
+		}
+		nodes[a] = true
+		p.kernel.SetRoute(kernel.Route{
+			Table: MeshTable, To: kernel.Host(a), Kind: kernel.Via,
+			Device: string(peer.FirstHop.Interface), Next: peer.FirstHop.Node.LinkLocal(), Source: p.self,
+		})
+		if p.hasClients() && peer.Mode == wire.Steered {
+			p.tunnel(MeshTable, kernel.Host(p.plan.Alias(a)), a)
+		}
+	}
+	for a := range p.nodes {
+		if !nodes[a] {
+			p.kernel.DeleteElement(ipv4, setNodes, a.AsSlice())
+			p.kernel.DeleteRoute(MeshTable, kernel.Host(a))
+			p.kernel.DeleteRoute(MeshTable, kernel.Host(p.plan.Alias(a)))
+		}
+	}
+	p.nodes = nodes
+}
+
+func (p *Plane) routeExit(exit addr.NodeID) {
+	switch gateway := p.view.Peer(exit); {
+	case p.access.Interface == "":
+	case gateway == nil:
+		p.kernel.SetRoute(kernel.Route{Table: ExitTable, To: kernel.Default, Kind: kernel.Blackhole})
+	case gateway == p.view.Self():
+		p.kernel.SetRoute(kernel.Route{Table: ExitTable, To: kernel.Default, Kind: kernel.Throw})
+	default:
+		p.tunnel(ExitTable, kernel.Default, gateway.Address)
+	}
+}
+
+func (p *Plane) tunnel(table kernel.Table, to netip.Prefix, node netip.Addr) {
+	p.kernel.SetRoute(kernel.Route{Table: table, To: to, Kind: kernel.Tunnelled, Next: node, Source: p.self})
+}

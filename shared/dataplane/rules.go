@@ -1,0 +1,173 @@
+package dataplane
+
+import (
+	"time"
+
+	"github.com/google/nftables"
+	"github.com/google/nftables/binaryutil"
+	"golang.org/x/sys/unix"
+
+	"smesh/shared/config"
+	"smesh/shared/kernel"
+	"smesh/shared/nft"
+	"smesh/shared/wire"
+)
+
+// LogGroup is the nflog group of the notices.
+const LogGroup = 4790
+
+// A notice is a packet that the kernel shows the daemon, at a bounded rate
+// however much traffic there is.
+const (
+	// NoticeTraffic is a tunnelled packet, once a second for each node.
+	NoticeTraffic = "traffic"
+	// NoticeFromClient and NoticeToClient come once a second for each client with traffic.
+	NoticeFromClient = "from"
+	NoticeToClient   = "to"
+	// NoticeArrival is from a client whose lease is known but that is not served here.
+	NoticeArrival = "arrival"
+	// NoticeStranger is from a MAC and an address that do not belong together. It is dropped.
+	NoticeStranger = "stranger"
+	// NoticeUnknown is for an address that no client is known to have.
+	NoticeUnknown = "unknown"
+)
+
+var (
+	ipv4 = nft.TableID{Family: nftables.TableFamilyIPv4, Name: "smesh"}
+	ipv6 = nft.TableID{Family: nftables.TableFamilyIPv6, Name: "smesh"}
+)
+
+const (
+	setBackbone = "backbone" // interfaces
+	setNodes    = "nodes"    // reachable nodes' addresses
+	setClients  = "clients"  // every leased address
+	setLeased   = "leased"   // every lease, as MAC and address
+	setServed   = "served"   // those whose data group we are in
+	mapSecond   = "second"   // a client's address to the alias of its second member
+	setBusy     = "busy"     // nodes with traffic in the last second
+	setActive   = "active"   // clients with traffic in the last second
+
+	// beforeRaw puts our guards ahead of conntrack and of the gateway's table.
+	beforeRaw nftables.ChainPriority = -310
+	// beforeFilter lets us see packets that a firewall will drop.
+	beforeFilter nftables.ChainPriority = -10
+
+	dhcpServerPort = 67
+	echoRequest    = 8
+	tcpHeaders     = 40
+)
+
+// layout is what the rules depend on beyond the settings.
+type layout struct {
+	mtu int
+	// translates says that this node is its own clients' gateway.
+	translates bool
+}
+
+func (p *Plane) setTables(l layout) {
+	if l == p.layout {
+		return
+	}
+	p.layout = l
+	station := nftables.MustConcatSetType(nftables.TypeEtherAddr, nftables.TypeIPAddr)
+	backbone := nftables.Set{Name: setBackbone, KeyType: nftables.TypeIFName, KeyByteOrder: binaryutil.NativeEndian}
+	recent := func(name string) nftables.Set {
+		return nftables.Set{Name: name, KeyType: nftables.TypeIPAddr, Dynamic: true, HasTimeout: true, Timeout: time.Second}
+	}
+	p.kernel.SetTable(nft.Table{
+		TableID: ipv4,
+		Sets: []nftables.Set{
+			backbone, recent(setBusy), recent(setActive),
+			{Name: setNodes, KeyType: nftables.TypeIPAddr},
+			{Name: setClients, KeyType: nftables.TypeIPAddr},
+			{Name: setLeased, KeyType: station},
+			{Name: setServed, KeyType: station},
+			{Name: mapSecond, KeyType: nftables.TypeIPAddr, IsMap: true, DataType: nftables.TypeIPAddr},
+		},
+		Chains: append(p.backboneChains(), p.accessChains()...),
+	})
+	p.kernel.SetTable(nft.Table{
+		TableID: ipv6,
+		Sets:    []nftables.Set{backbone},
+		Chains: []nft.Chain{{Name: "input", Hook: nftables.ChainHookInput, Priority: beforeFilter, Rules: []nft.Rule{
+			nft.Of(nft.UDPTo(wire.TunnelPort), nft.Drop),
+			nft.Of(nft.UDPTo(wire.ControlPort), nft.NotMember(setBackbone, nft.In), nft.Drop),
+		}}},
+	})
+}
+
+func notice(label string) nft.Rule { return nft.Log(LogGroup, label) }
+
+func (p *Plane) backboneChains() []nft.Chain {
+	device, serves := AccessDevice(p.access), p.access.Interface != ""
+	toNode, fromTunnel := nft.Member(setNodes, nft.Dst), nft.In.Named(kernel.TunnelDevice)
+	traffic := nft.Of(nft.UDPTo(wire.TunnelPort), nft.Once(setBusy, nft.Dst), notice(NoticeTraffic))
+	return []nft.Chain{
+		{Name: "prerouting", Hook: nftables.ChainHookPrerouting, Priority: beforeRaw, Rules: []nft.Rule{
+			nft.If(serves, nft.In.Named(device), nft.Goto("from_client")),
+			nft.Of(toNode, nft.Goto("to_node")),
+			nft.Of(fromTunnel, nft.Member(setClients, nft.Dst), nft.Notrack, nft.Accept),
+			nft.If(!p.gateway, fromTunnel, nft.Drop),
+			nft.If(device != p.access.Interface, nft.In.Named(p.access.Interface), nft.Drop),
+		}},
+		{Name: "to_node", Rules: []nft.Rule{
+			nft.Of(nft.NotMember(setBackbone, nft.In), nft.Drop),
+			nft.Of(nft.Notrack, traffic),
+		}},
+		{Name: "output", Hook: nftables.ChainHookOutput, Priority: beforeRaw, Rules: []nft.Rule{
+			nft.Of(toNode, nft.Notrack, traffic),
+		}},
+		{Name: "input", Hook: nftables.ChainHookInput, Priority: beforeFilter, Rules: []nft.Rule{
+			nft.Of(toNode, nft.Member(setBackbone, nft.In), nft.Accept),
+			nft.Of(nft.UDPTo(wire.TunnelPort), nft.Drop),
+			nft.Of(nft.UDPTo(wire.ControlPort), nft.Drop),
+			// A gateway's own table decides what else its clients may reach.
+			nft.If(serves && !p.gateway, nft.In.Named(device), nft.Jump("from_client_input")),
+		}},
+		{Name: "forward", Hook: nftables.ChainHookForward, Priority: beforeFilter, Rules: []nft.Rule{
+			nft.Of(nft.Member(setBackbone, nft.In), nft.Goto("relay")),
+			nft.If(p.watchesTraffic(), nft.Out.Named(device), nft.Once(setActive, nft.Dst), notice(NoticeToClient)),
+			// Copies are made where a packet enters the mesh, and only there.
+			nft.If(p.hasClients(), nft.In.NotNamed(kernel.TunnelDevice), nft.Mapped(mapSecond, nft.Dst), nft.Dup),
+		}},
+		{Name: "relay", Rules: []nft.Rule{nft.Of(nft.NotMember(setNodes, nft.Dst), nft.Drop)}},
+	}
+}
+
+// watchesTraffic is true in the modes that probe a client faster while it has some.
+func (p *Plane) watchesTraffic() bool {
+	return p.access.Interface != "" && p.access.Mode != config.Associated
+}
+
+func (p *Plane) accessChains() []nft.Chain {
+	if p.access.Interface == "" {
+		return nil
+	}
+	leased, toClient := nft.Member(setLeased, nft.EtherSrc, nft.Src), nft.Member(setClients, nft.Dst)
+	return []nft.Chain{
+		{Name: "from_client", Rules: []nft.Rule{
+			nft.Of(nft.Member(setServed, nft.EtherSrc, nft.Src), nft.Goto("admitted")),
+			nft.Of(leased, nft.Limit(1000, 200), notice(NoticeArrival)),
+			nft.Of(leased, nft.Goto("admitted")),
+			nft.Of(nft.Src.Within(p.plan.Prefix()), nft.Limit(100, 50), notice(NoticeStranger)),
+			nft.Drop,
+		}},
+		{Name: "admitted", Rules: []nft.Rule{
+			nft.If(p.watchesTraffic(), nft.Once(setActive, nft.Src), notice(NoticeFromClient)),
+			nft.Of(nft.Dst.Within(p.plan.Prefix()), nft.Jump("within_mesh")),
+			nft.If(!p.layout.translates, nft.Notrack),
+		}},
+		{Name: "within_mesh", Rules: []nft.Rule{
+			nft.Of(nft.UDPTo(dhcpServerPort), nft.Drop), // the agent has it from its packet socket
+			nft.Of(nft.Dst.Within(p.plan.Nodes()), nft.Dst.IsNot(p.plan.Service().AsSlice()...), nft.Drop),
+			nft.If(p.access.Isolate, toClient, nft.Drop),
+			nft.Of(toClient, nft.SYN(), nft.ClampMSS(uint16(p.layout.mtu-wire.TunnelOverhead-tcpHeaders))),
+			nft.Of(toClient, nft.Notrack, nft.Accept),
+			nft.Of(nft.Dst.IsNot(p.plan.Service().AsSlice()...), nft.Limit(10, 10), notice(NoticeUnknown)),
+		}},
+		{Name: "from_client_input", Rules: []nft.Rule{
+			nft.Of(nft.Dst.Within(p.plan.Prefix()), nft.Protocol.Is(unix.IPPROTO_ICMP), nft.ICMPType.Is(echoRequest), nft.Accept),
+			nft.Drop,
+		}},
+	}
+}

@@ -1,0 +1,203 @@
+// Package kernel takes the wanted state of devices, addresses, switches, rules,
+// routes, neighbours and nftables tables, and applies the difference over
+// netlink. It adopts what an earlier run left and repairs what others delete.
+//
+// A Kernel belongs to one goroutine. Its setters only record; Apply does the work.
+package kernel
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
+	"smesh/shared/addr"
+)
+
+// Protocol marks our routes and rules.
+const Protocol = 79
+
+// The devices that the daemons create.
+const (
+	TunnelDevice    = "smesh0"
+	AccessDevice    = "smesh-ap"
+	WireGuardDevice = "smesh-wg"
+	WireDevice      = "smesh-wire"
+)
+
+// Kernel is the wanted state, and the means to bring it about.
+type Kernel struct {
+	handle  *netlink.Handle
+	journal *journal
+	links   map[string]Link
+	nft     tables
+
+	devices    []Device
+	switches   ledger[Switch, string]
+	addresses  ledger[Address, struct{}]
+	rules      ledger[Rule, struct{}]
+	routes     ledger[routeKey, Route]
+	neighbours ledger[neighbourKey, addr.MAC]
+
+	// adopted is false while an earlier run's forwarding must be left alone.
+	adopted      bool
+	damaged      bool
+	devicesStale bool
+}
+
+// Open connects to the kernel, and changes nothing. What has to be undone by
+// Cleanup is noted in runDir, which like that state lasts until a reboot.
+func Open(runDir string) (*Kernel, error) {
+	j, err := openJournal(runDir)
+	if err != nil {
+		return nil, err
+	}
+	handle, err := netlink.NewHandle(unix.NETLINK_ROUTE)
+	if err != nil {
+		return nil, fmt.Errorf("open netlink: %w", err)
+	}
+	k := &Kernel{handle: handle, journal: j}
+	if _, err := k.readLinks(); err != nil {
+		k.Close()
+		return nil, err
+	}
+	return k, nil
+}
+
+// Close leaves the kernel forwarding as it is.
+func (k *Kernel) Close() {
+	k.handle.Close()
+	k.nft.disconnect()
+}
+
+// Adopt says that the wanted state is now complete. Until then Apply touches
+// only devices, addresses and switches, and removes nothing.
+func (k *Kernel) Adopt() { k.adopted, k.damaged = true, true }
+
+// Apply makes the kernel match the wanted state. Its cost follows what has
+// changed, unless Notice has seen damage. After an error, Retry and Apply again.
+func (k *Kernel) Apply() error {
+	var errs []error
+	if k.damaged || k.devicesStale {
+		errs = append(errs, k.applyDevices())
+	}
+	if k.damaged {
+		errs = append(errs, k.survey())
+	}
+	k.damaged, k.devicesStale = false, false
+	errs = append(errs,
+		k.switches.apply(k.writeSwitch, k.restoreSwitch),
+		k.addresses.apply(k.addAddress, k.deleteAddress),
+		k.journal.save(),
+	)
+	if k.adopted {
+		errs = append(errs,
+			k.neighbours.apply(k.replaceNeighbour, k.deleteNeighbour),
+			k.routes.apply(k.replaceRoute, k.deleteRoute),
+			k.nft.apply(),
+			k.rules.apply(k.addRule, k.deleteRule),
+		)
+	}
+	return errors.Join(errs...)
+}
+
+// Retry makes the next Apply check everything.
+func (k *Kernel) Retry() { k.damaged = true }
+
+// survey marks all that is wanted, and all of ours that is there, for another look.
+func (k *Kernel) survey() error {
+	k.switches.touchAll()
+	k.addresses.touchAll()
+	if !k.adopted {
+		return nil
+	}
+	for path := range k.journal.Switches {
+		k.switches.touch(path)
+	}
+	for _, a := range k.journal.Addresses {
+		k.addresses.touch(a)
+	}
+	k.neighbours.touchAll()
+	return errors.Join(k.surveyRules(), k.surveyRoutes())
+}
+
+// ledger is one kind of wanted state, with the keys that may differ in the kernel.
+type ledger[K, V comparable] struct {
+	want  map[K]V
+	dirty map[K]struct{}
+}
+
+func (l *ledger[K, V]) set(key K, value V) {
+	if old, ok := l.want[key]; ok && old == value {
+		return
+	}
+	if l.want == nil {
+		l.want = map[K]V{}
+	}
+	l.want[key] = value
+	l.touch(key)
+}
+
+func (l *ledger[K, V]) unset(key K) {
+	if l.wants(key) {
+		delete(l.want, key)
+		l.touch(key)
+	}
+}
+
+func (l *ledger[K, V]) wants(key K) bool {
+	_, ok := l.want[key]
+	return ok
+}
+
+func (l *ledger[K, V]) touch(key K) {
+	if l.dirty == nil {
+		l.dirty = map[K]struct{}{}
+	}
+	l.dirty[key] = struct{}{}
+}
+
+func (l *ledger[K, V]) touchAll() {
+	for key := range l.want {
+		l.touch(key)
+	}
+}
+
+// apply returns the first error, and goes on after it.
+func (l *ledger[K, V]) apply(put func(K, V) error, remove func(K) error) (first error) {
+	for key := range l.dirty {
+		var err error
+		if value, ok := l.want[key]; ok {
+			err = put(key, value)
+		} else {
+			err = remove(key)
+		}
+		if first == nil {
+			first = err
+		}
+	}
+	l.dirty = nil
+	return first
+}
+
+// except drops the errors which only say that the work was done already.
+func except(err error, harmless ...error) error {
+	for _, h := range harmless {
+		if errors.Is(err, h) {
+			return nil
+		}
+	}
+	return err
+}
+
+func wrap(err error, format string, args ...any) error {
+	if err == nil {
+		return nil
+	}
+	return fmt.Errorf("%s: %w", fmt.Sprintf(format, args...), err)
+}
+
+// Host returns the prefix that holds only a.
+func Host(a netip.Addr) netip.Prefix { return netip.PrefixFrom(a, a.BitLen()) }

@@ -1,0 +1,131 @@
+package kernel
+
+import (
+	"context"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"net/netip"
+	"strings"
+	"time"
+
+	"github.com/mdlayher/netlink"
+	"golang.org/x/sys/unix"
+
+	"smesh/shared/addr"
+)
+
+// From linux/netfilter/nfnetlink_log.h.
+const (
+	nfgenSize = 4
+
+	nflogConfig       = unix.NFNL_SUBSYS_ULOG<<8 | 1
+	nflogConfigCmd    = 1
+	nflogConfigMode   = 2
+	nflogConfigQueued = 5
+	nflogBind         = 1
+	nflogCopyPacket   = 2
+
+	nflogHardware = 8
+	nflogPayload  = 9
+	nflogPrefix   = 10
+)
+
+// Logged is a packet that an nftables rule has copied to us.
+type Logged struct {
+	Label string
+	// From is the sender's MAC, if the packet came in an Ethernet frame.
+	From   addr.MAC
+	Packet []byte
+}
+
+// Addresses returns the packet's IPv4 source and destination.
+func (l Logged) Addresses() (src, dst netip.Addr) {
+	if len(l.Packet) < 20 {
+		return src, dst
+	}
+	return netip.AddrFrom4([4]byte(l.Packet[12:])), netip.AddrFrom4([4]byte(l.Packet[16:]))
+}
+
+// ListenLog passes the first size bytes of each packet of an nflog group to
+// take, from another goroutine, until ctx ends. The group is free again when
+// the returned function has returned.
+func ListenLog(ctx context.Context, group uint16, size uint32, take func(Logged)) (stop func(), err error) {
+	conn, err := bindLog(group, size)
+	if err != nil {
+		return nil, fmt.Errorf("%w nflog group %d (%w): it needs nfnetlink_log (OpenWrt package kmod-nfnetlink-log)", ErrUnsupported, group, err)
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	context.AfterFunc(ctx, func() { _ = conn.Close() })
+	go func() {
+		for ctx.Err() == nil {
+			messages, err := conn.Receive()
+			if err != nil && !errors.Is(err, unix.ENOBUFS) {
+				pause(ctx)
+			}
+			for _, m := range messages {
+				if logged := parseLogged(m.Data); logged.Packet != nil {
+					take(logged)
+				}
+			}
+		}
+	}()
+	return func() { cancel(); _ = conn.Close() }, nil
+}
+
+func bindLog(group uint16, size uint32) (*netlink.Conn, error) {
+	conn, err := netlink.Dial(unix.NETLINK_NETFILTER, nil)
+	if err != nil {
+		return nil, err
+	}
+	attrs, err := netlink.MarshalAttributes([]netlink.Attribute{
+		{Type: nflogConfigCmd, Data: []byte{nflogBind}},
+		{Type: nflogConfigMode, Data: append(binary.BigEndian.AppendUint32(nil, size), nflogCopyPacket, 0)},
+		{Type: nflogConfigQueued, Data: binary.BigEndian.AppendUint32(nil, 1)}, // no batching
+	})
+	if err == nil {
+		_, err = conn.Send(netlink.Message{
+			Header: netlink.Header{Type: nflogConfig, Flags: netlink.Request | netlink.Acknowledge},
+			Data:   append(binary.BigEndian.AppendUint16([]byte{unix.AF_UNSPEC, unix.NFNETLINK_V0}, group), attrs...),
+		})
+	}
+	if err == nil {
+		_, err = conn.Receive() // the acknowledgement, or already a packet
+	}
+	if err != nil {
+		_ = conn.Close()
+		return nil, err
+	}
+	if raw, err := conn.SyscallConn(); err == nil {
+		_ = raw.Control(func(fd uintptr) { GrowBuffers(int(fd), 4<<20) })
+	}
+	return conn, nil
+}
+
+func parseLogged(data []byte) (l Logged) {
+	if len(data) < nfgenSize {
+		return l
+	}
+	d, err := netlink.NewAttributeDecoder(data[nfgenSize:])
+	for err == nil && d.Next() {
+		switch d.Type() {
+		case nflogPrefix:
+			l.Label = strings.TrimRight(string(d.Bytes()), "\x00")
+		case nflogPayload:
+			l.Packet = d.Bytes()
+		case nflogHardware: // length, padding, address
+			if b := d.Bytes(); len(b) >= 10 {
+				l.From = addr.MAC(b[4:])
+			}
+		}
+	}
+	return l
+}
+
+// pause keeps a socket that fails again and again from spinning.
+func pause(ctx context.Context) {
+	select {
+	case <-ctx.Done():
+	case <-time.After(200 * time.Millisecond):
+	}
+}

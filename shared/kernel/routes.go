@@ -1,0 +1,128 @@
+package kernel
+
+import (
+	"encoding/binary"
+	"errors"
+	"net/netip"
+
+	"github.com/vishvananda/netlink"
+	"github.com/vishvananda/netlink/nl"
+	"golang.org/x/sys/unix"
+)
+
+// Table is the number of a routing table.
+type Table uint32
+
+// LocalTable is the kernel's table of the machine's own addresses.
+const LocalTable Table = unix.RT_TABLE_LOCAL
+
+// Default is the destination of a default route.
+var Default = netip.MustParsePrefix("0.0.0.0/0")
+
+// RouteKind says what a route does with a packet.
+type RouteKind uint8
+
+// The kinds of route.
+const (
+	// OnLink delivers on Device.
+	OnLink RouteKind = iota
+	// Via forwards on Device to the link-local IPv6 address Next.
+	Via
+	// Tunnelled encapsulates from Source to the node Next.
+	Tunnelled
+	// Local takes the packet for this machine.
+	Local
+	// Blackhole drops it in silence.
+	Blackhole
+	// Throw leaves the decision to the next rule.
+	Throw
+)
+
+// Route is an IPv4 route.
+type Route struct {
+	Table  Table
+	To     netip.Prefix
+	Kind   RouteKind
+	Device string
+	Next   netip.Addr
+	// Source is this node's address.
+	Source netip.Addr
+}
+
+type routeKey struct {
+	table Table
+	to    netip.Prefix
+}
+
+// SetRoute wants a route, in place of any other to that destination in that table.
+func (k *Kernel) SetRoute(r Route) { k.routes.set(routeKey{r.Table, r.To}, r) }
+
+// DeleteRoute no longer wants a route.
+func (k *Kernel) DeleteRoute(table Table, to netip.Prefix) { k.routes.unset(routeKey{table, to}) }
+
+func (key routeKey) route() *netlink.Route {
+	return &netlink.Route{Table: int(key.table), Dst: ipNet(key.to), Protocol: Protocol}
+}
+
+func (k *Kernel) replaceRoute(key routeKey, r Route) error {
+	route := key.route()
+	switch r.Kind {
+	case OnLink:
+		route.Scope = netlink.SCOPE_LINK
+	case Via:
+		route.Via, route.Src = &netlink.Via{AddrFamily: unix.AF_INET6, Addr: r.Next.AsSlice()}, r.Source.AsSlice()
+	case Tunnelled:
+		// With the MTU locked, outer packets fragment rather than inner ones bounce.
+		r.Device, route.Encap, route.MTU, route.MTULock = TunnelDevice, encapIP{r.Source, r.Next}, 1500, true
+	case Local:
+		route.Type, route.Scope = unix.RTN_LOCAL, netlink.SCOPE_HOST
+	case Blackhole:
+		route.Type = unix.RTN_BLACKHOLE
+	case Throw:
+		route.Type = unix.RTN_THROW
+	}
+	if r.Device != "" {
+		link := k.links[r.Device]
+		if !link.Up {
+			return k.deleteRoute(key) // until it is back
+		}
+		route.LinkIndex = link.Index
+	}
+	return wrap(k.handle.RouteReplace(route), "set the route to %s", r.To)
+}
+
+func (k *Kernel) deleteRoute(key routeKey) error {
+	route := key.route()
+	route.Scope = netlink.SCOPE_NOWHERE // matches any
+	return wrap(except(k.handle.RouteDel(route), unix.ESRCH), "delete the route to %s", key.to)
+}
+
+func (k *Kernel) surveyRoutes() error {
+	k.routes.touchAll()
+	list, err := dump(func() ([]netlink.Route, error) {
+		return k.handle.RouteListFiltered(unix.AF_INET, &netlink.Route{Protocol: Protocol}, netlink.RT_FILTER_PROTOCOL|netlink.RT_FILTER_TABLE)
+	})
+	for _, r := range list {
+		k.routes.touch(routeKey{Table(r.Table), prefixOf(r.Dst)})
+		k.markNeighbour(r)
+	}
+	return wrap(err, "list routes")
+}
+
+// TunnelID is the VXLAN network identifier of all client packets.
+const TunnelID = 1
+
+// encapIP is `encap ip`, which the library lacks.
+type encapIP struct{ from, to netip.Addr }
+
+func (encapIP) Type() int                    { return nl.LWTUNNEL_ENCAP_IP }
+func (encapIP) Decode([]byte) error          { return errors.ErrUnsupported }
+func (e encapIP) String() string             { return "ip dst " + e.to.String() }
+func (e encapIP) Equal(o netlink.Encap) bool { return o == netlink.Encap(e) }
+
+func (e encapIP) Encode() ([]byte, error) {
+	const id, dst, src = 1, 2, 3 // LWTUNNEL_IP_*
+	out := nl.NewRtAttr(id, binary.BigEndian.AppendUint64(nil, TunnelID)).Serialize()
+	out = append(out, nl.NewRtAttr(dst, e.to.AsSlice()).Serialize()...)
+	return append(out, nl.NewRtAttr(src, e.from.AsSlice()).Serialize()...), nil
+}

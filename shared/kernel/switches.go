@@ -1,0 +1,55 @@
+package kernel
+
+import (
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strings"
+)
+
+// Switch is a sysctl, as its path under /proc/sys/net.
+type Switch string
+
+// IPv4Switch names one of an interface's IPv4 switches.
+func IPv4Switch(device, name string) Switch { return Switch("ipv4/conf/" + device + "/" + name) }
+
+// IPv6Switch names one of an interface's IPv6 switches.
+func IPv6Switch(device, name string) Switch { return Switch("ipv6/conf/" + device + "/" + name) }
+
+func (s Switch) path() string { return filepath.Join("/proc/sys/net", string(s)) }
+
+// SetSwitch wants a switch to have a value. Cleanup restores the old one.
+func (k *Kernel) SetSwitch(s Switch, value string) { k.switches.set(s, value) }
+
+// Route wants an interface to forward IPv4 by routes that need not be
+// symmetric. The kernel uses the higher of an interface's rp_filter and the
+// global one, so the loose setting, 2, overrides a strict one.
+func (k *Kernel) Route(device string) {
+	k.SetSwitch(IPv4Switch(device, "forwarding"), "1")
+	k.SetSwitch(IPv4Switch(device, "rp_filter"), "2")
+}
+
+func (k *Kernel) writeSwitch(s Switch, value string) error {
+	raw, err := os.ReadFile(s.path())
+	if err != nil {
+		return wrap(except(err, fs.ErrNotExist), "read a kernel switch") // its interface is away
+	}
+	old := strings.TrimSpace(string(raw))
+	if old == value {
+		return nil
+	}
+	if _, noted := k.journal.Switches[s]; !noted {
+		k.journal.Switches[s], k.journal.changed = old, true
+	}
+	return wrap(os.WriteFile(s.path(), []byte(value), 0o600), "set a kernel switch")
+}
+
+func (k *Kernel) restoreSwitch(s Switch) error {
+	old, noted := k.journal.Switches[s]
+	if !noted {
+		return nil
+	}
+	delete(k.journal.Switches, s)
+	k.journal.changed = true
+	return wrap(except(os.WriteFile(s.path(), []byte(old), 0o600), fs.ErrNotExist), "restore a kernel switch")
+}

@@ -1,0 +1,266 @@
+package kernel
+
+import (
+	"cmp"
+	"fmt"
+	"reflect"
+	"slices"
+	"strings"
+
+	"github.com/google/nftables"
+	"github.com/mdlayher/netlink"
+	"golang.org/x/sys/unix"
+
+	"smesh/shared/nft"
+)
+
+const (
+	// tablePrefix starts the name of every nftables table of ours.
+	tablePrefix = "smesh"
+	// elementChunk keeps a list of elements under the 64 KiB of one attribute.
+	elementChunk = 500
+	nftBuffer    = 32 << 20
+)
+
+// tables is the wanted nftables state.
+type tables struct {
+	conn    *nftables.Conn
+	watcher *netlink.Conn
+	layouts map[nft.TableID]nft.Table
+	sets    map[setKey]*elements
+	// rebuild replaces every table, which one transaction makes seamless.
+	rebuild bool
+	dirty   bool
+}
+
+type setKey struct {
+	table nft.TableID
+	name  string
+}
+
+// elements holds a set's keys and a map's values as strings of bytes.
+type elements struct {
+	want map[string]string
+	// had is what the kernel has under each key that has changed.
+	had map[string]*string
+}
+
+// SetTable wants a table, whose name starts with "smesh". A new layout keeps
+// the elements that were set, and empties dynamic sets.
+func (k *Kernel) SetTable(t nft.Table) {
+	if k.nft.layouts == nil {
+		k.nft.layouts = map[nft.TableID]nft.Table{}
+	}
+	if !reflect.DeepEqual(k.nft.layouts[t.TableID], t) {
+		k.nft.layouts[t.TableID], k.nft.rebuild = t, true
+	}
+}
+
+// SetElement wants a key in a set, or with a value in a map.
+func (k *Kernel) SetElement(table nft.TableID, set string, key, value []byte) {
+	e := k.nft.elements(setKey{table, set})
+	if old, ok := e.want[string(key)]; !ok || old != string(value) {
+		k.nft.note(e, string(key))
+		e.want[string(key)] = string(value)
+	}
+}
+
+// DeleteElement no longer wants a key.
+func (k *Kernel) DeleteElement(table nft.TableID, set string, key []byte) {
+	e := k.nft.elements(setKey{table, set})
+	if _, ok := e.want[string(key)]; ok {
+		k.nft.note(e, string(key))
+		delete(e.want, string(key))
+	}
+}
+
+// Elements reads a set from the kernel, as a starting daemon does to adopt it.
+func (k *Kernel) Elements(table nft.TableID, set string) ([]nftables.SetElement, error) {
+	conn, err := nftables.New()
+	if err != nil {
+		return nil, err
+	}
+	return conn.GetSetElements(&nftables.Set{Table: nftTable(table), Name: set})
+}
+
+func nftTable(id nft.TableID) *nftables.Table {
+	return &nftables.Table{Family: id.Family, Name: id.Name}
+}
+
+func (t *tables) elements(key setKey) *elements {
+	if t.sets[key] == nil {
+		if t.sets == nil {
+			t.sets = map[setKey]*elements{}
+		}
+		t.sets[key] = &elements{want: map[string]string{}}
+	}
+	return t.sets[key]
+}
+
+func (t *tables) note(e *elements, key string) {
+	t.dirty = true
+	if _, noted := e.had[key]; noted {
+		return
+	}
+	if e.had == nil {
+		e.had = map[string]*string{}
+	}
+	if old, ok := e.want[key]; ok {
+		e.had[key] = &old
+	} else {
+		e.had[key] = nil
+	}
+}
+
+func (t *tables) connect() (err error) {
+	if t.conn == nil {
+		t.conn, err = nftables.New(nftables.AsLasting(), nftables.WithSockOptions(t.prepare))
+	}
+	return err
+}
+
+func (t *tables) prepare(conn *netlink.Conn) error {
+	raw, err := conn.SyscallConn()
+	if err != nil {
+		return err
+	}
+	var port uint32
+	if err := raw.Control(func(fd uintptr) {
+		GrowBuffers(int(fd), nftBuffer)
+		if name, err := unix.Getsockname(int(fd)); err == nil {
+			port = name.(*unix.SockaddrNetlink).Pid
+		}
+	}); err != nil || t.watcher == nil {
+		return err
+	}
+	return ignoreSender(t.watcher, port)
+}
+
+// GrowBuffers enlarges a socket's buffers, past the system's limit where we may.
+func GrowBuffers(fd, size int) {
+	for forced, plain := range map[int]int{unix.SO_SNDBUFFORCE: unix.SO_SNDBUF, unix.SO_RCVBUFFORCE: unix.SO_RCVBUF} {
+		if unix.SetsockoptInt(fd, unix.SOL_SOCKET, forced, size) != nil {
+			_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, plain, size) // a smaller buffer still works
+		}
+	}
+}
+
+func (t *tables) disconnect() {
+	if t.conn != nil {
+		_ = t.conn.CloseLasting()
+		t.conn = nil
+	}
+}
+
+func (t *tables) apply() error {
+	if !t.rebuild && !t.dirty {
+		return nil
+	}
+	// A change of elements fails when someone has deleted the table.
+	if t.rebuild || t.commit(t.queueChanges) != nil {
+		if err := t.commit(t.queueTables); err != nil {
+			t.rebuild = true
+			first, _, _ := strings.Cut(err.Error(), "\n")
+			return fmt.Errorf("%w our nftables rules (%s): `doctor` names the modules that they need", ErrUnsupported, first)
+		}
+	}
+	t.rebuild, t.dirty = false, false
+	for _, e := range t.sets {
+		e.had = nil
+	}
+	return nil
+}
+
+func (t *tables) commit(queue func() error) error {
+	err := t.connect()
+	if err == nil {
+		err = queue()
+	}
+	if err == nil {
+		err = t.conn.Flush()
+	}
+	if err != nil {
+		t.disconnect() // errors stick to a connection
+	}
+	return err
+}
+
+func (t *tables) queueChanges() error {
+	for key, e := range t.sets {
+		var gone, come []nftables.SetElement
+		for k, old := range e.had {
+			value, wanted := e.want[k]
+			if old != nil && wanted && *old == value {
+				continue
+			}
+			if old != nil {
+				gone = append(gone, nftables.SetElement{Key: []byte(k)})
+			}
+			if wanted {
+				come = append(come, nftables.SetElement{Key: []byte(k), Val: []byte(value)})
+			}
+		}
+		set := &nftables.Set{Table: nftTable(key.table), Name: key.name}
+		if err := cmp.Or(inChunks(set, gone, t.conn.SetDeleteElements), inChunks(set, come, t.conn.SetAddElements)); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func inChunks(set *nftables.Set, all []nftables.SetElement, queue func(*nftables.Set, []nftables.SetElement) error) error {
+	for chunk := range slices.Chunk(all, elementChunk) {
+		if err := queue(set, chunk); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (t *tables) queueTables() error {
+	present, err := t.conn.ListTables()
+	if err != nil {
+		return err
+	}
+	for _, table := range present {
+		if strings.HasPrefix(table.Name, tablePrefix) {
+			t.conn.DelTable(table)
+		}
+	}
+	for _, layout := range t.layouts {
+		if err := t.queueTable(layout); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (t *tables) queueTable(layout nft.Table) error {
+	table := t.conn.AddTable(nftTable(layout.TableID))
+	chains := make([]*nftables.Chain, len(layout.Chains))
+	for i, c := range layout.Chains {
+		chains[i] = &nftables.Chain{Table: table, Name: c.Name}
+		if c.Hook != nil {
+			chains[i].Hooknum, chains[i].Priority, chains[i].Type = c.Hook, &c.Priority, cmp.Or(c.Type, nftables.ChainTypeFilter)
+		}
+		t.conn.AddChain(chains[i])
+	}
+	for _, set := range layout.Sets {
+		set.Table = table
+		var all []nftables.SetElement
+		for key, value := range t.elements(setKey{layout.TableID, set.Name}).want {
+			all = append(all, nftables.SetElement{Key: []byte(key), Val: []byte(value)})
+		}
+		if err := cmp.Or(t.conn.AddSet(&set, nil), inChunks(&set, all, t.conn.SetAddElements)); err != nil {
+			return err
+		}
+	}
+	for i, c := range layout.Chains {
+		for _, rule := range c.Rules {
+			if len(rule) > 0 {
+				t.conn.AddRule(&nftables.Rule{Table: table, Chain: chains[i], Exprs: rule})
+			}
+		}
+	}
+	return nil
+}

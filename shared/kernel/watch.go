@@ -1,0 +1,154 @@
+package kernel
+
+import (
+	"context"
+	"encoding/binary"
+	"errors"
+	"net/netip"
+	"strings"
+
+	"github.com/mdlayher/netlink"
+	"golang.org/x/net/bpf"
+	"golang.org/x/sys/unix"
+)
+
+// Event is something that happened in the kernel and may have undone our work.
+type Event struct {
+	links, tables, other bool
+	route                routeKey
+	neighbour            netip.Addr
+	index                int
+}
+
+// Watch reports events from other goroutines until ctx ends. Each is to be
+// passed to Notice.
+func (k *Kernel) Watch(ctx context.Context, report func(Event)) error {
+	const netconf = 1 << (unix.RTNLGRP_IPV4_NETCONF - 1)
+	routing, err := netlink.Dial(unix.NETLINK_ROUTE, &netlink.Config{Groups: unix.RTMGRP_LINK | unix.RTMGRP_NEIGH |
+		unix.RTMGRP_IPV4_IFADDR | unix.RTMGRP_IPV6_IFADDR | unix.RTMGRP_IPV4_ROUTE | unix.RTMGRP_IPV4_RULE | netconf})
+	if err != nil {
+		return wrap(err, "watch routes")
+	}
+	go listen(ctx, routing, routingEvent, Event{links: true, other: true}, report)
+	if k.nft.watcher, err = netlink.Dial(unix.NETLINK_NETFILTER, &netlink.Config{Groups: 1 << (unix.NFNLGRP_NFTABLES - 1)}); err != nil {
+		return wrap(err, "watch nftables (it needs the modules nfnetlink and nf_tables)")
+	}
+	go listen(ctx, k.nft.watcher, tableEvent, Event{tables: true}, report)
+	return ignoreTypes(routing, unix.RTM_NEWROUTE, unix.RTM_NEWNEIGH, unix.RTM_NEWADDR, unix.RTM_NEWRULE)
+}
+
+// Notice takes an event, and reports whether any interface has changed.
+func (k *Kernel) Notice(e Event) (linksChanged bool) {
+	if e.links {
+		changed, err := k.readLinks()
+		linksChanged = changed || err != nil
+	}
+	k.nft.rebuild = k.nft.rebuild || e.tables
+	k.damaged = k.damaged || linksChanged || e.other
+	if k.routes.wants(e.route) {
+		k.routes.touch(e.route)
+	}
+	if e.neighbour.IsValid() {
+		if key := (neighbourKey{k.linkName(e.index), e.neighbour}); k.neighbours.wants(key) {
+			k.neighbours.touch(key)
+		}
+	}
+	return linksChanged
+}
+
+// listen reports lost whenever the kernel has had to drop events.
+func listen(ctx context.Context, conn *netlink.Conn, parse func(netlink.Message) Event, lost Event, report func(Event)) {
+	context.AfterFunc(ctx, func() { _ = conn.Close() })
+	for ctx.Err() == nil {
+		messages, err := conn.Receive()
+		if err != nil && ctx.Err() == nil {
+			report(lost)
+			if !errors.Is(err, unix.ENOBUFS) {
+				pause(ctx)
+			}
+		}
+		var last Event
+		for _, m := range messages {
+			if e := parse(m); e != (Event{}) && e != last {
+				report(e)
+				last = e
+			}
+		}
+	}
+}
+
+func routingEvent(m netlink.Message) (e Event) {
+	switch m.Header.Type {
+	case unix.RTM_NEWLINK, unix.RTM_DELLINK:
+		// A quick down and up flushes routes, and leaves no trace in the listing.
+		down := len(m.Data) >= unix.SizeofIfInfomsg && binary.NativeEndian.Uint32(m.Data[12:])&unix.IFF_UP != 0
+		return Event{links: true, other: down}
+	case unix.RTM_DELADDR, unix.RTM_DELRULE, unix.RTM_NEWNETCONF:
+		return Event{other: true}
+	case unix.RTM_DELROUTE:
+		if len(m.Data) < unix.SizeofRtMsg || m.Data[5] != Protocol {
+			break
+		}
+		dst, ok := netip.AddrFromSlice(attribute(m.Data[unix.SizeofRtMsg:], unix.RTA_DST))
+		if !ok {
+			dst = Default.Addr()
+		}
+		if table := attribute(m.Data[unix.SizeofRtMsg:], unix.RTA_TABLE); len(table) == 4 {
+			e.route = routeKey{Table(binary.NativeEndian.Uint32(table)), netip.PrefixFrom(dst, int(m.Data[1]))}
+		}
+	case unix.RTM_DELNEIGH:
+		if len(m.Data) >= unix.SizeofNdMsg && m.Data[0] == unix.AF_INET {
+			e.index = int(binary.NativeEndian.Uint32(m.Data[4:]))
+			e.neighbour, _ = netip.AddrFromSlice(attribute(m.Data[unix.SizeofNdMsg:], unix.NDA_DST))
+		}
+	}
+	return e
+}
+
+// tableEvent takes any change to a table of ours for damage. The first
+// attribute of each kind of object names its table.
+func tableEvent(m netlink.Message) Event {
+	const tableName = 1
+	if len(m.Data) < nfgenSize || m.Header.Type&0xff == unix.NFT_MSG_NEWGEN {
+		return Event{}
+	}
+	return Event{tables: strings.HasPrefix(string(attribute(m.Data[nfgenSize:], tableName)), tablePrefix)}
+}
+
+func attribute(data []byte, kind uint16) []byte {
+	d, err := netlink.NewAttributeDecoder(data)
+	for err == nil && d.Next() {
+		if d.Type() == kind {
+			return d.Bytes()
+		}
+	}
+	return nil
+}
+
+// ignoreSender keeps the echoes of our own changes out of a watcher.
+func ignoreSender(conn *netlink.Conn, port uint32) error {
+	const atPort = 12
+	return ignore(conn, bpf.LoadAbsolute{Off: atPort, Size: 4}, binary.BigEndian.Uint32(binary.NativeEndian.AppendUint32(nil, port)))
+}
+
+func ignoreTypes(conn *netlink.Conn, types ...uint16) error {
+	const atType = 4
+	var values []uint32
+	for _, t := range types {
+		values = append(values, uint32(binary.BigEndian.Uint16(binary.NativeEndian.AppendUint16(nil, t))))
+	}
+	return ignore(conn, bpf.LoadAbsolute{Off: atType, Size: 2}, values...)
+}
+
+// ignore filters on a header field. BPF reads it as big-endian, whatever it is.
+func ignore(conn *netlink.Conn, field bpf.LoadAbsolute, values ...uint32) error {
+	program := []bpf.Instruction{field}
+	for i, v := range values {
+		program = append(program, bpf.JumpIf{Cond: bpf.JumpEqual, Val: v, SkipTrue: uint8(len(values) - i)})
+	}
+	raw, err := bpf.Assemble(append(program, bpf.RetConstant{Val: 1 << 30}, bpf.RetConstant{}))
+	if err != nil {
+		return err
+	}
+	return conn.SetBPF(raw)
+}

@@ -1,0 +1,132 @@
+package nft
+
+import (
+	"encoding/binary"
+	"net"
+	"net/netip"
+
+	"github.com/google/nftables/expr"
+	"golang.org/x/sys/unix"
+)
+
+// Field is a value that a rule can test. It loads itself into a register.
+type Field struct {
+	size uint32
+	load func(register uint32) expr.Any
+}
+
+// Payload is a field of a packet's headers.
+func Payload(base expr.PayloadBase, offset, size uint32) Field {
+	return Field{size, func(r uint32) expr.Any { return &expr.Payload{DestRegister: r, Base: base, Offset: offset, Len: size} }}
+}
+
+// Meta is a field of what the kernel knows about a packet.
+func Meta(key expr.MetaKey, size uint32) Field {
+	return Field{size, func(r uint32) expr.Any { return &expr.Meta{Register: r, Key: key} }}
+}
+
+// The fields in common use.
+var (
+	In       = Meta(expr.MetaKeyIIFNAME, unix.IFNAMSIZ)
+	Out      = Meta(expr.MetaKeyOIFNAME, unix.IFNAMSIZ)
+	Protocol = Meta(expr.MetaKeyL4PROTO, 1)
+	EtherSrc = Payload(expr.PayloadBaseLLHeader, 6, 6)
+	Src      = Payload(expr.PayloadBaseNetworkHeader, 12, 4)
+	Dst      = Payload(expr.PayloadBaseNetworkHeader, 16, 4)
+	SrcPort  = Payload(expr.PayloadBaseTransportHeader, 0, 2)
+	DstPort  = Payload(expr.PayloadBaseTransportHeader, 2, 2)
+	ICMPType = Payload(expr.PayloadBaseTransportHeader, 0, 1)
+	TCPFlags = Payload(expr.PayloadBaseTransportHeader, 13, 1)
+)
+
+// Register is where fields and their concatenations are loaded.
+const Register = 1
+
+// Load puts the fields one after another into the registers, each padded to 4 bytes.
+func Load(fields ...Field) Rule {
+	rule, word := Rule{}, uint32(0)
+	for _, f := range fields {
+		register := uint32(Register)
+		if word > 0 {
+			register = unix.NFT_REG32_00 + word
+		}
+		rule, word = append(rule, f.load(register)), word+(f.size+3)/4
+	}
+	return rule
+}
+
+// Key joins values into the key of a set whose fields Load concatenates.
+func Key(values ...[]byte) []byte {
+	var key []byte
+	for _, v := range values {
+		key = append(append(key, v...), make([]byte, -len(v)&3)...)
+	}
+	return key
+}
+
+// Name is an interface's name as a value.
+func Name(name string) []byte {
+	b := make([]byte, unix.IFNAMSIZ)
+	copy(b, name)
+	return b
+}
+
+// Port is a port as a value.
+func Port(port uint16) []byte { return binary.BigEndian.AppendUint16(nil, port) }
+
+func (f Field) compare(op expr.CmpOp, mask, value []byte) Rule {
+	rule := Load(f)
+	if mask != nil {
+		rule = append(rule, &expr.Bitwise{SourceRegister: Register, DestRegister: Register, Len: f.size, Mask: mask, Xor: make([]byte, f.size)})
+	}
+	return append(rule, &expr.Cmp{Op: op, Register: Register, Data: value})
+}
+
+// Is matches a value.
+func (f Field) Is(value ...byte) Rule { return f.compare(expr.CmpOpEq, nil, value) }
+
+// IsNot matches all but a value.
+func (f Field) IsNot(value ...byte) Rule { return f.compare(expr.CmpOpNeq, nil, value) }
+
+// Masked matches the bits of mask against a value.
+func (f Field) Masked(mask, value []byte) Rule { return f.compare(expr.CmpOpEq, mask, value) }
+
+// Named matches an interface.
+func (f Field) Named(name string) Rule { return f.Is(Name(name)...) }
+
+// NotNamed matches all but an interface.
+func (f Field) NotNamed(name string) Rule { return f.IsNot(Name(name)...) }
+
+// Within matches the addresses of an IPv4 prefix.
+func (f Field) Within(p netip.Prefix) Rule {
+	return f.Masked(net.CIDRMask(p.Bits(), 32), p.Masked().Addr().AsSlice())
+}
+
+// Member matches when the fields, concatenated, are in a set.
+func Member(set string, fields ...Field) Rule {
+	return append(Load(fields...), &expr.Lookup{SourceRegister: Register, SetName: set})
+}
+
+// NotMember is the opposite of Member.
+func NotMember(set string, fields ...Field) Rule {
+	return append(Load(fields...), &expr.Lookup{SourceRegister: Register, SetName: set, Invert: true})
+}
+
+// Mapped matches like Member, and leaves the map's value in Register.
+func Mapped(set string, fields ...Field) Rule {
+	return append(Load(fields...), &expr.Lookup{SourceRegister: Register, SetName: set, DestRegister: Register, IsDestRegSet: true})
+}
+
+// UDPTo matches UDP to a port.
+func UDPTo(port uint16) Rule { return Of(Protocol.Is(unix.IPPROTO_UDP), DstPort.Is(Port(port)...)) }
+
+// SYN matches the TCP segments that carry an MSS.
+func SYN() Rule {
+	const syn = 0x02
+	return Of(Protocol.Is(unix.IPPROTO_TCP), TCPFlags.Masked([]byte{syn}, []byte{syn}))
+}
+
+// Limit matches at most so many packets a second.
+func Limit(rate uint64, burst uint32) Rule {
+	return Rule{&expr.Limit{Type: expr.LimitTypePkts, Rate: rate, Unit: expr.LimitTimeSecond, Burst: burst}}
+}

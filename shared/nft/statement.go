@@ -1,0 +1,41 @@
+package nft
+
+import (
+	"github.com/google/nftables/expr"
+	"golang.org/x/sys/unix"
+)
+
+// The statements that take no argument.
+var (
+	Accept  = Rule{&expr.Verdict{Kind: expr.VerdictAccept}}
+	Drop    = Rule{&expr.Verdict{Kind: expr.VerdictDrop}}
+	Notrack = Rule{&expr.Notrack{}}
+	Count   = Rule{&expr.Counter{}}
+	// Dup sends a copy of the packet to the address in Register.
+	Dup = Rule{&expr.Dup{RegAddr: Register}}
+)
+
+// Goto continues in another chain.
+func Goto(chain string) Rule { return Rule{&expr.Verdict{Kind: expr.VerdictGoto, Chain: chain}} }
+
+// Jump runs another chain and comes back.
+func Jump(chain string) Rule { return Rule{&expr.Verdict{Kind: expr.VerdictJump, Chain: chain}} }
+
+// Log copies the packet to an nflog group, under a label.
+func Log(group uint16, label string) Rule {
+	return Rule{&expr.Log{Key: 1<<unix.NFTA_LOG_GROUP | 1<<unix.NFTA_LOG_PREFIX, Group: group, Data: []byte(label)}}
+}
+
+// Once matches a value of the fields once for each timeout of a dynamic set.
+func Once(set string, fields ...Field) Rule {
+	return append(NotMember(set, fields...), &expr.Dynset{SrcRegKey: Register, SetName: set, Operation: unix.NFT_DYNSET_OP_ADD})
+}
+
+// ClampMSS lowers a SYN's MSS option. The kernel never raises it.
+func ClampMSS(mss uint16) Rule {
+	const optionMSS = 2
+	return Rule{
+		&expr.Immediate{Register: Register, Data: Port(mss)},
+		&expr.Exthdr{SourceRegister: Register, Type: optionMSS, Offset: 2, Len: 2, Op: expr.ExthdrOpTcpopt},
+	}
+}

@@ -1,0 +1,48 @@
+// Package nft describes nftables tables as plain values, in words close to
+// those of nft(8). Package kernel installs them.
+package nft
+
+import (
+	"slices"
+
+	"github.com/google/nftables"
+	"github.com/google/nftables/expr"
+)
+
+// TableID names a table.
+type TableID struct {
+	Family nftables.TableFamily
+	Name   string
+}
+
+// Table is a table's layout. The elements of its sets are given separately.
+type Table struct {
+	TableID
+	// Sets need neither Table nor ID.
+	Sets   []nftables.Set
+	Chains []Chain
+}
+
+// Chain is a base chain, with policy accept, if it has a Hook.
+type Chain struct {
+	Name     string
+	Hook     *nftables.ChainHook
+	Priority nftables.ChainPriority
+	// Type is empty for a filter chain.
+	Type  nftables.ChainType
+	Rules []Rule
+}
+
+// Rule is a rule, or a part of one. An empty rule is left out of its chain.
+type Rule []expr.Any
+
+// Of joins parts into a rule.
+func Of(parts ...Rule) Rule { return slices.Concat(parts...) }
+
+// If is Of when the condition holds, and otherwise the empty rule.
+func If(condition bool, parts ...Rule) Rule {
+	if !condition {
+		return nil
+	}
+	return Of(parts...)
+}
