@@ -37,14 +37,14 @@ func (k *Kernel) Watch(ctx context.Context, report func(Event)) error {
 	return ignoreTypes(routing, unix.RTM_NEWROUTE, unix.RTM_NEWNEIGH, unix.RTM_NEWADDR, unix.RTM_NEWRULE)
 }
 
-// Notice takes an event, and reports whether any interface has changed.
-func (k *Kernel) Notice(e Event) (linksChanged bool) {
+// Notice takes an event, and reports whether it was about an interface.
+func (k *Kernel) Notice(e Event) bool {
 	if e.links {
 		changed, err := k.readLinks()
-		linksChanged = changed || err != nil
+		k.damaged = k.damaged || changed || err != nil
 	}
 	k.nft.rebuild = k.nft.rebuild || e.tables
-	k.damaged = k.damaged || linksChanged || e.other
+	k.damaged = k.damaged || e.other
 	if k.routes.wants(e.route) {
 		k.routes.touch(e.route)
 	}
@@ -53,7 +53,7 @@ func (k *Kernel) Notice(e Event) (linksChanged bool) {
 			k.neighbours.touch(key)
 		}
 	}
-	return linksChanged
+	return e.links
 }
 
 // listen reports lost whenever the kernel has had to drop events.

@@ -1,0 +1,77 @@
+package node
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
+	"smesh/shared/config"
+)
+
+// preflight finds what it can before anything is changed.
+func preflight(s config.Settings) error {
+	errs := []error{checkPrivileges()}
+	for _, name := range s.Mesh.Interfaces {
+		errs = append(errs, checkInterface("mesh.interfaces", name))
+	}
+	errs = append(errs,
+		checkInterface("access.interface", s.Access.Interface),
+		checkInterface("access.monitor", s.Access.Monitor),
+		checkInterface("uplink.interface", s.Uplink.Interface),
+	)
+	if _, err := os.Stat("/proc/sys/net/ipv6"); err != nil {
+		errs = append(errs, errors.New("the kernel has no IPv6, which backbone links need for their link-local addresses: "+
+			"load the module ipv6, or boot without ipv6.disable=1"))
+	}
+	return errors.Join(errs...)
+}
+
+func checkPrivileges() error {
+	var caps [2]unix.CapUserData
+	const needed = 1<<unix.CAP_NET_ADMIN | 1<<unix.CAP_NET_RAW
+	if err := unix.Capget(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &caps[0]); err == nil && caps[0].Effective&needed != needed {
+		return errors.New("no permission to change the network: run as root, or with the capabilities CAP_NET_ADMIN and CAP_NET_RAW")
+	}
+	return nil
+}
+
+func checkInterface(setting, name string) error {
+	if name == "" {
+		return nil
+	}
+	link, err := netlink.LinkByName(name)
+	if err != nil {
+		var names []string
+		all, _ := net.Interfaces() // only for the hint
+		for _, i := range all {
+			names = append(names, i.Name)
+		}
+		return fmt.Errorf("%s: there is no interface %q: create it, or name one of %s", setting, name, strings.Join(names, ", "))
+	}
+	if master, err := netlink.LinkByIndex(link.Attrs().MasterIndex); err == nil && master.Type() == "bridge" {
+		return fmt.Errorf("%s: %s is a port of the bridge %s, which takes all its packets: name the bridge, or take the port out of it",
+			setting, name, master.Attrs().Name)
+	}
+	return nil
+}
+
+func lockRunDir(dir string) (*os.File, error) {
+	if err := os.MkdirAll(dir, 0o700); err != nil {
+		return nil, fmt.Errorf("run_dir: %w: name a directory that can be created", err)
+	}
+	lock, err := os.Open(filepath.Clean(dir))
+	if err != nil {
+		return nil, fmt.Errorf("run_dir: %w", err)
+	}
+	if err := unix.Flock(int(lock.Fd()), unix.LOCK_EX|unix.LOCK_NB); err != nil {
+		_ = lock.Close()
+		return nil, fmt.Errorf("another daemon is running with run_dir %s: stop it first, or give each its own", dir)
+	}
+	return lock, nil
+}
