@@ -2,6 +2,7 @@
 package main
 
 import (
+	"smesh/agent"
 	"smesh/shared/cli"
 	"smesh/shared/config"
 	"smesh/shared/daemon"
@@ -9,5 +10,12 @@ import (
 )
 
 func main() {
-	cli.Main(daemon.Program(config.Agent, func(config.Settings) []node.Service { return nil }))
+	cli.Main(daemon.Program(config.Agent, services))
+}
+
+func services(s config.Settings) []node.Service {
+	if s.Access.Interface == "" {
+		return nil
+	}
+	return []node.Service{agent.New()}
 }

@@ -74,6 +74,7 @@ type Node struct {
 	plane    *dataplane.Plane
 	exit     linkstate.Exit
 	links    map[string]linkstate.Kind
+	watchers []func()
 	post     post
 	notices  map[string]func(time.Time, kernel.Logged)
 	health   health
@@ -112,6 +113,9 @@ func (n *Node) Neighbours() []linkstate.Hop { return n.machine.Neighbours() }
 
 // OnNotice takes the packets of one of the data plane's notices.
 func (n *Node) OnNotice(label string, take func(time.Time, kernel.Logged)) { n.notices[label] = take }
+
+// OnInterfaces calls f whenever an interface may have come, gone or changed.
+func (n *Node) OnInterfaces(f func()) { n.watchers = append(n.watchers, f) }
 
 // Restart makes Run return ErrRestart. Any goroutine may call it.
 func (n *Node) Restart() { n.end(ErrRestart) }

@@ -122,6 +122,9 @@ func (n *Node) watchKernel() (stop func(), err error) {
 		n.Do(func(time.Time) {
 			if n.Kernel.Notice(e) {
 				n.followLinks()
+				for _, f := range n.watchers {
+					f()
+				}
 			}
 		})
 	})

@@ -1,0 +1,171 @@
+// Package dhcp reads clients' DHCP messages and writes the answers, as whole
+// IPv4 packets, for a socket that sees frames. Every router speaks as the same
+// server, so a client can renew at any of them.
+package dhcp
+
+import (
+	"encoding/binary"
+	"errors"
+	"net"
+	"net/netip"
+	"strings"
+	"time"
+
+	"github.com/insomniacslk/dhcp/dhcpv4"
+	"github.com/insomniacslk/dhcp/iana"
+
+	"smesh/agent/handoff"
+	"smesh/shared/addr"
+)
+
+// maxName bounds a host name, which is flooded with the lease.
+const maxName = 63
+
+// Why a packet gets no answer.
+var (
+	ErrMalformed = errors.New("malformed")
+	// ErrForged is a request in the name of another MAC than the frame's.
+	ErrForged   = errors.New("forged")
+	ErrNotForUs = errors.New("relayed, or for another server")
+)
+
+// Server holds what goes into every answer.
+type Server struct {
+	ID        netip.Addr
+	DNS       []netip.Addr
+	LeaseTime time.Duration
+	// Heartbeat, if set, is how often clients are to renew by broadcast.
+	Heartbeat time.Duration
+}
+
+// Message is a client's message.
+type Message struct {
+	// Request lacks Direct and Answer.
+	Request handoff.Request
+	// Inform says that the client has an address and wants only the options.
+	Inform bool
+	packet *dhcpv4.DHCPv4
+}
+
+// Parse reads an IPv4 packet from a frame with the given source. Clients are
+// told apart by MAC alone, because some send a client identifier only at times.
+func (s Server) Parse(from addr.MAC, packet []byte) (Message, error) {
+	payload, ok := udpPayload(packet)
+	if !ok {
+		return Message{}, ErrMalformed
+	}
+	p, err := dhcpv4.FromBytes(payload)
+	if err != nil || p.OpCode != dhcpv4.OpcodeBootRequest || p.HWType != iana.HWTypeEthernet {
+		return Message{}, ErrMalformed
+	}
+	if mac, _ := addr.MACFrom(p.ClientHWAddr); mac != from || !from.IsStation() {
+		return Message{}, ErrForged
+	}
+	if server := address(p.ServerIdentifier()); address(p.GatewayIPAddr).IsValid() || (server.IsValid() && server != s.ID) {
+		return Message{}, ErrNotForUs
+	}
+	m := Message{packet: p, Request: handoff.Request{
+		MAC: from, XID: binary.BigEndian.Uint32(p.TransactionID[:]), Address: address(p.RequestedIPAddress()), Name: hostName(p),
+	}}
+	if has := address(p.ClientIPAddr); !m.Request.Address.IsValid() || p.MessageType() == dhcpv4.MessageTypeRelease {
+		m.Request.Address = has
+	}
+	switch p.MessageType() {
+	case dhcpv4.MessageTypeDiscover:
+		if p.Options.Has(dhcpv4.OptionRapidCommit) {
+			m.Request.Kind = handoff.Commit
+		}
+		return m, nil
+	case dhcpv4.MessageTypeRequest:
+		m.Request.Kind = handoff.Confirm
+	case dhcpv4.MessageTypeDecline:
+		m.Request.Kind = handoff.Decline
+	case dhcpv4.MessageTypeRelease:
+		m.Request.Kind = handoff.Release
+	case dhcpv4.MessageTypeInform:
+		m.Inform = true
+	default:
+		return Message{}, ErrMalformed
+	}
+	if !m.Request.Address.IsValid() {
+		return Message{}, ErrMalformed
+	}
+	return m, nil
+}
+
+// address returns the zero value for an absent or all-zero address.
+func address(ip net.IP) netip.Addr {
+	if a, ok := netip.AddrFromSlice(ip.To4()); ok && !a.IsUnspecified() {
+		return a
+	}
+	return netip.Addr{}
+}
+
+func hostName(p *dhcpv4.DHCPv4) string {
+	name := strings.TrimRight(p.HostName(), "\x00")
+	return strings.ToValidUTF8(name[:min(len(name), maxName)], "?")
+}
+
+// Reply returns the answer to a message, and the MAC to send it to: an offer or
+// an acknowledgement of a, or a refusal if a is the zero value.
+func (s Server) Reply(m Message, a netip.Addr) (addr.MAC, []byte) {
+	request := m.packet
+	p := &dhcpv4.DHCPv4{
+		OpCode: dhcpv4.OpcodeBootReply, HWType: iana.HWTypeEthernet, TransactionID: request.TransactionID,
+		Flags: request.Flags, ClientHWAddr: request.ClientHWAddr, Options: dhcpv4.Options{},
+	}
+	p.UpdateOption(dhcpv4.OptServerIdentifier(s.ID.AsSlice()))
+	if id := request.Options.Get(dhcpv4.OptionClientIdentifier); id != nil { // RFC 6842
+		p.UpdateOption(dhcpv4.OptClientIdentifier(id[:min(len(id), 255)]))
+	}
+	kind := dhcpv4.MessageTypeAck
+	switch {
+	case !a.IsValid():
+		kind = dhcpv4.MessageTypeNak
+	case m.Inform:
+		p.ClientIPAddr = request.ClientIPAddr
+		s.addDNS(p)
+	case m.Request.Kind == handoff.Discover:
+		kind = dhcpv4.MessageTypeOffer
+		s.addLease(p, a)
+	default:
+		p.ClientIPAddr = request.ClientIPAddr
+		if s.addLease(p, a); m.Request.Kind == handoff.Commit {
+			p.UpdateOption(dhcpv4.OptGeneric(dhcpv4.OptionRapidCommit, nil))
+		}
+	}
+	p.UpdateOption(dhcpv4.OptMessageType(kind))
+
+	// RFC 2131, 4.1.
+	to, mac := a, m.Request.MAC
+	if !a.IsValid() || (request.IsBroadcast() && !address(request.ClientIPAddr).IsValid()) {
+		to, mac = netip.AddrFrom4([4]byte{255, 255, 255, 255}), addr.Broadcast
+	}
+	return mac, udpPacket(s.ID, to, p.ToBytes())
+}
+
+// addLease gives no MTU: a client that obeyed it could not take the 1500-byte
+// packets that the mesh delivers, and many ignore it.
+func (s Server) addLease(p *dhcpv4.DHCPv4, a netip.Addr) {
+	p.YourIPAddr = a.AsSlice()
+	p.UpdateOption(dhcpv4.OptSubnetMask(net.CIDRMask(addr.BlockBits, 32)))
+	p.UpdateOption(dhcpv4.OptRouter(addr.Gateway(a).AsSlice()))
+	p.UpdateOption(dhcpv4.OptIPAddressLeaseTime(s.LeaseTime))
+	if s.Heartbeat > 0 {
+		rebind := max(s.Heartbeat.Round(time.Second), 2*time.Second)
+		p.UpdateOption(dhcpv4.OptRenewTimeValue(rebind - time.Second))
+		p.UpdateOption(dhcpv4.OptRebindingTimeValue(rebind))
+	}
+	s.addDNS(p)
+}
+
+func (s Server) addDNS(p *dhcpv4.DHCPv4) {
+	servers := []net.IP{s.ID.AsSlice()}
+	if len(s.DNS) > 0 {
+		servers = nil
+	}
+	for _, a := range s.DNS {
+		servers = append(servers, a.AsSlice())
+	}
+	p.UpdateOption(dhcpv4.OptDNS(servers...))
+}

@@ -1,0 +1,194 @@
+package handoff
+
+import (
+	"time"
+
+	"smesh/agent/quality"
+	"smesh/shared/addr"
+	"smesh/shared/config"
+	"smesh/shared/linkstate"
+	"smesh/shared/wire"
+)
+
+const (
+	// A station forgets its gateway when it roams, and misses a single reply
+	// that comes too early.
+	announceCount = 5
+	announceGap   = 20 * time.Millisecond
+
+	doubtCount = 3
+	doubtGap   = 40 * time.Millisecond
+	// doubtPause keeps two routers that both hear a client from fighting over it.
+	doubtPause = 10 * time.Millisecond
+
+	// hurriedGateways is how many of the nearest hear of a move ahead of the flood.
+	hurriedGateways = 4
+
+	// A client's quality is flooded only when it has moved, and seldom.
+	gradeStep  = 15
+	gradePause = 30 * time.Second
+)
+
+func (m *Machine) ownClaim(mac addr.MAC) (*wire.Client, bool) {
+	for _, claim := range m.view.Claims(mac) {
+		if claim.Router == m.view.Self() {
+			return claim.Client, true
+		}
+	}
+	return nil, false
+}
+
+// serving returns the best member of a client's data group, if it has one.
+func (m *Machine) serving(mac addr.MAC) (linkstate.Claim, bool) {
+	best, ok := m.view.Lease(mac)
+	return best, ok && best.Router.Reachable && !best.Away
+}
+
+func (m *Machine) leads(c *client) bool {
+	best, ok := m.serving(c.mac)
+	return ok && best.Router == m.view.Self()
+}
+
+// take joins a client's data group with the next turn. New leases stop at
+// access.max_clients, and clients that roam in at twice that.
+func (m *Machine) take(now time.Time, c *client, lease wire.Client, reason wire.Reason) bool {
+	limit := m.settings.Access.MaxClients
+	if len(m.view.Claims(c.mac)) > 0 {
+		limit *= 2
+	}
+	former := m.view.DataGroup(c.mac)
+	lease.Turn, lease.Reason, lease.Away = m.view.NextTurn(c.mac), reason, false
+	lease.Quality, c.gradedAt = quality.Score(c.meter.Metric()), time.Time{}
+	if (c.claim == nil && m.claims >= limit) || !m.publish(c, lease) {
+		m.out.Refused()
+		return false
+	}
+	c.leaseEnd, c.doubts, c.unanswered = now.Add(m.settings.DHCP.LeaseTime), burst{}, 0
+	c.leave, c.joinAt, c.reluctant = 0, time.Time{}, false
+	for _, old := range former {
+		m.out.Hurry(old.Router.ID)
+	}
+	if len(former) > 0 {
+		gateways := m.view.Anycast()
+		for _, gateway := range gateways[:min(len(gateways), hurriedGateways)] {
+			m.out.Hurry(gateway.ID)
+		}
+	}
+	if reason != wire.ReasonDHCP && !m.mode(config.Beacon) {
+		m.announce(now, c)
+	}
+	return true
+}
+
+func (m *Machine) publish(c *client, claim wire.Client) bool {
+	if !m.out.Publish(wire.Record{Client: &claim}) {
+		return false
+	}
+	if c.claim == nil {
+		m.claims++
+	}
+	c.claim = &claim
+	return true
+}
+
+// amend changes our claim and keeps its turn.
+func (m *Machine) amend(c *client, change func(*wire.Client)) {
+	claim := *c.claim
+	change(&claim)
+	m.publish(c, claim)
+}
+
+func (m *Machine) withdraw(c *client) {
+	if c.claim != nil {
+		m.out.Withdraw(c.mac)
+		c.claim, c.announcements, c.leave, c.monitors = nil, burst{}, 0, nil
+		m.claims--
+	}
+}
+
+func (m *Machine) announce(now time.Time, c *client) {
+	c.announcements = burst{left: announceCount, gap: announceGap, at: now}
+}
+
+// doubt asks the client itself whether it is still here. Only the router that
+// it is associated with can hear the answer, so the truth wins whatever order
+// the claims came in, as after a quick A-B-A.
+func (m *Machine) doubt(now time.Time, c *client) {
+	c.doubts = burst{left: doubtCount, gap: doubtGap, at: now}
+	if now.Sub(c.lostAt) < time.Second {
+		c.doubts.at = now.Add(doubtPause)
+	}
+	c.lostAt, c.heardAt = now, now
+}
+
+// follow acts on a change in the claims on a client.
+func (m *Machine) follow(now time.Time, mac addr.MAC) {
+	own, claimed := m.ownClaim(mac)
+	var c *client
+	if claimed || m.clients[mac] != nil {
+		c = m.track(now, mac)
+	}
+	if claimed && c.claim == nil { // an earlier run's
+		c.claim, c.leaseEnd = own, now.Add(m.settings.DHCP.LeaseTime)
+		m.claims++
+	}
+	if lease, ok := m.view.Lease(mac); ok {
+		m.settleAddress(lease)
+	}
+	best, _ := m.view.Lease(mac)
+	if c == nil || c.claim == nil || best.Router == m.view.Self() {
+		return
+	}
+	if c.member() && m.mode(config.Steered) && best.Router.Mode == wire.Steered {
+		return // it must ask to leave
+	}
+	if c.member() && m.mode(config.Associated) {
+		m.doubt(now, c)
+	}
+	m.withdraw(c)
+}
+
+// settleAddress gives up those of our leases that lose a collision near one.
+func (m *Machine) settleAddress(near linkstate.Claim) {
+	for _, lease := range m.view.LeasesNear(near.Address) {
+		if c := m.clients[lease.MAC]; c != nil && c.claim != nil && m.book.Beaten(*c.claim) {
+			m.withdraw(c)
+		}
+	}
+}
+
+// repeat sends the announcements and probes that are due.
+func (m *Machine) repeat(now time.Time, c *client) time.Time {
+	if c.announcements.due(now) && m.leads(c) && !m.yields(now, c) {
+		m.out.Announce(c.mac, m.gateway(c.claim))
+	}
+	if lease, ok := m.view.Lease(c.mac); c.doubts.due(now) && ok {
+		m.out.Probe(Probe{To: c.mac, Target: lease.Address, From: m.prober(lease.Client, beat{})})
+	}
+	return earliest(c.announcements.next(), c.doubts.next())
+}
+
+// expire ends a lease whose client has been silent for all of it and does not
+// answer now. It also keeps the published quality roughly true.
+func (m *Machine) expire(now time.Time, c *client) time.Time {
+	if c.claim == nil {
+		return time.Time{}
+	}
+	const lastCall = doubtCount*doubtGap + time.Second
+	if !now.Before(c.leaseEnd.Add(lastCall)) {
+		m.withdraw(c)
+		return time.Time{}
+	}
+	score, old := quality.Score(c.meter.Metric()), c.claim.Quality
+	if c.member() && score != old && (old == 0 || max(score, old)-min(score, old) >= gradeStep) && now.Sub(c.gradedAt) >= gradePause {
+		c.gradedAt = now
+		m.amend(c, func(claim *wire.Client) { claim.Quality = score })
+	}
+	if now.Before(c.leaseEnd) {
+		return c.leaseEnd
+	}
+	if c.lostAt.Before(c.leaseEnd) {
+		m.doubt(now, c)
+	}
+	return c.leaseEnd.Add(lastCall)
+}

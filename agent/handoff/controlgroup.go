@@ -1,0 +1,118 @@
+package handoff
+
+import (
+	"slices"
+	"time"
+
+	"smesh/shared/addr"
+	"smesh/shared/wire"
+)
+
+const (
+	// A monitor repeats its update each refresh, and the member forgets it after three.
+	refresh = 20 * time.Second
+	// updatePause is the least time between a monitor's updates.
+	updatePause = 250 * time.Millisecond
+	// The changes of a metric that are worth an update, in percentage points.
+	monitorStep = 20
+	memberStep  = 3
+	maxMonitors = 32
+)
+
+// controlGroup is a star: each monitor tells the leading member its metric, and
+// the member tells each monitor its own and that monitor's rank. Nothing is
+// flooded, and nothing is sent while nothing changes.
+type controlGroup struct {
+	told   wire.Metric
+	toldAt time.Time
+
+	// As a monitor.
+	informant    addr.NodeID
+	informed     bool
+	memberMetric wire.Metric
+	rank         uint8
+	wins         int
+	astray       bool
+
+	// As the leading member.
+	monitors []monitor
+	worse    bool
+}
+
+type monitor struct {
+	id      addr.NodeID
+	metric  wire.Metric
+	heardAt time.Time
+	rank    uint8
+	owed    bool
+}
+
+func apart(a, b, step uint8) bool { return max(a, b)-min(a, b) >= step }
+
+func (m *Machine) tellMember(now time.Time, c *client, member addr.NodeID) time.Time {
+	metric := c.meter.Metric()
+	if c.informant != member {
+		c.controlGroup = controlGroup{informant: member}
+	}
+	stale := now.Sub(c.toldAt) >= refresh
+	news := !c.informed || c.astray || apart(metric.Quick, c.told.Quick, monitorStep) || apart(metric.Signal, c.told.Signal, monitorStep/2) ||
+		(metric.Quick >= 95 && c.told.Quick < 95)
+	if (metric.Samples == 0 && !c.astray) || (!news && !stale) {
+		return time.Time{}
+	}
+	if again := c.toldAt.Add(updatePause); now.Before(again) {
+		return again
+	}
+	m.tell(member, c, wire.Update{Ask: !c.informed || stale, Astray: c.astray})
+	c.told, c.toldAt, c.astray = metric, now, false
+	return now.Add(updatePause)
+}
+
+func (m *Machine) fromMonitor(now time.Time, c *client, from addr.NodeID, u wire.Update) {
+	if u.Leave != 0 {
+		m.tell(from, c, wire.Update{Ack: u.Leave})
+	}
+	if (u.Leave != 0 || u.Astray) && c.announcements.left < announceCount-1 {
+		m.announce(now, c) // the leaver's own announcement may have been the last
+	}
+	at := slices.IndexFunc(c.monitors, func(o monitor) bool { return o.id == from })
+	if at < 0 {
+		if len(c.monitors) >= maxMonitors {
+			return
+		}
+		at, c.monitors = len(c.monitors), append(c.monitors, monitor{id: from})
+	}
+	o := &c.monitors[at]
+	o.metric, o.heardAt, o.owed = u.Metric, now, o.owed || u.Ask
+}
+
+func (m *Machine) tellMonitors(now time.Time, c *client) {
+	c.monitors = slices.DeleteFunc(c.monitors, func(o monitor) bool {
+		p := m.view.Peer(o.id)
+		return p == nil || !p.Reachable || now.Sub(o.heardAt) > 3*refresh
+	})
+	metric := c.meter.Metric()
+	news := c.worse || apart(metric.Steady, c.told.Steady, memberStep) || apart(metric.Signal, c.told.Signal, memberStep)
+	if c.worse = false; news {
+		c.told = metric
+	}
+	for i := range c.monitors {
+		o := &c.monitors[i]
+		var rank uint8
+		for _, other := range c.monitors {
+			if other.outranks(*o) {
+				rank++
+			}
+		}
+		// One that barely hears the client has no use for the news.
+		if o.owed || rank != o.rank || (news && o.metric.Quick >= lowestQuick) {
+			m.tell(o.id, c, wire.Update{Rank: rank})
+		}
+		o.rank, o.owed = rank, false
+	}
+}
+
+func (o monitor) outranks(other monitor) bool {
+	a, b := int(o.metric.Quick)+int(o.metric.Signal), int(other.metric.Quick)+int(other.metric.Signal)
+	return a > b || (a == b && o.id < other.id)
+}

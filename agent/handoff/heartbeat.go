@@ -1,0 +1,152 @@
+package handoff
+
+import (
+	"net/netip"
+	"time"
+
+	"smesh/shared/addr"
+	"smesh/shared/config"
+	"smesh/shared/wire"
+)
+
+const (
+	// missesToProbe is how many heartbeats a monitor misses before it asks for its own.
+	missesToProbe = 2
+	// An idle client that misses a heartbeat gets a run of quick ones, to tell
+	// chance from a walk.
+	quickRun = 12
+	// lateBy is the lateness of our own timer at which a reply may still be
+	// waiting unread, and grace how long it then gets.
+	lateBy = 10 * time.Millisecond
+	grace  = 3 * time.Millisecond
+)
+
+// beat is what a heartbeat says about the router that asked for it. It travels
+// in the probe's source address, which the client's reply repeats to everyone.
+type beat struct {
+	// quick says that the next one comes after the active interval.
+	quick bool
+	// offline says that the router has no way to a gateway.
+	offline bool
+}
+
+// prober returns the source address of a probe: one of the four spare hosts of
+// the client's /29, or for a static client of the four after the service address.
+func (m *Machine) prober(c *wire.Client, b beat) netip.Addr {
+	offset := uint32(1)
+	if b.quick {
+		offset++
+	}
+	if b.offline {
+		offset += 2
+	}
+	return addr.Add(m.gateway(c), offset)
+}
+
+func (m *Machine) beatOf(client, prober netip.Addr) (beat, bool) {
+	for _, gateway := range []netip.Addr{m.plan.Service(), addr.Add(client, 1)} {
+		if offset := addr.Uint32(prober) - addr.Uint32(gateway) - 1; offset < 4 {
+			return beat{quick: offset&1 != 0, offline: offset&2 != 0}, true
+		}
+	}
+	return beat{}, false
+}
+
+func (m *Machine) interval(quick bool) time.Duration {
+	if quick {
+		return m.settings.Handoff.ActiveInterval
+	}
+	return m.settings.Handoff.IdleInterval
+}
+
+// heartbeat takes one that all routers in range had the chance to hear.
+func (m *Machine) heartbeat(now time.Time, c *client, b beat) {
+	// Several routers' probes must not count as several heartbeats.
+	if now.Sub(c.sampledAt) >= m.settings.Handoff.ActiveInterval/2 || c.misses > 0 {
+		m.sample(now, c, true)
+	}
+	prompted := c.waiting
+	c.waiting, c.misses = false, 0
+	if !c.member() {
+		c.quick = b.quick
+		c.beatAt = now.Add(m.interval(b.quick) * 7 / 4)
+	}
+	_, served := m.serving(c.mac)
+	if !b.offline && !prompted && (!m.online || (!served && now.Sub(c.servedAt) > time.Second)) {
+		c.elsewhereUntil = now.Add(m.interval(b.quick && m.online) * 5 / 2)
+	}
+}
+
+// Overheard takes a data frame from the monitor interface. Its retry flag shows
+// the loss that retries hide.
+func (m *Machine) Overheard(now time.Time, mac addr.MAC, dBm int, retry bool) {
+	m.Listed(now, mac, dBm)
+	if c := m.clients[mac]; c != nil && m.mode(config.Steered) {
+		m.sample(now, c, !retry)
+	}
+}
+
+func (m *Machine) sample(now time.Time, c *client, heard bool) {
+	c.meter.Sample(heard, m.settings.Handoff.Decay)
+	c.sampledAt, c.worse = now, c.worse || (!heard && c.meter.Metric().Samples > 0)
+}
+
+// yields reports that a router which we cannot reach serves the client, and is
+// no worse placed to. Taking the client would start the oscillation of SMesh 7.2.7.
+func (m *Machine) yields(now time.Time, c *client) bool { return now.Before(c.elsewhereUntil) }
+
+// pace counts missed heartbeats and asks for more. The leading member asks for
+// all of them; the others only when they hear none.
+func (m *Machine) pace(now time.Time, c *client) time.Time {
+	lease, ok := m.view.Lease(c.mac)
+	if !ok || (c.claim != nil && c.claim.Away) {
+		return time.Time{}
+	}
+	leads := m.leads(c)
+	if m.settings.Access.Heartbeat == config.HeartbeatDHCP {
+		return m.awaitRenewal(now, c)
+	}
+	active := now.Before(c.activeUntil) && c.misses < 4*quickRun
+	if leads && active && !c.quick && c.misses == 0 {
+		c.beatAt = earliest(c.beatAt, c.probedAt.Add(m.interval(true)))
+	}
+	if c.beatAt.IsZero() && !leads { // first heard: give the member time to ask
+		c.beatAt, c.misses = now.Add(m.interval(true)), missesToProbe
+	}
+	if now.Before(c.beatAt) {
+		return c.beatAt
+	}
+	if c.waiting || !leads {
+		if !c.graced && now.Sub(c.beatAt) > lateBy {
+			c.graced, c.beatAt = true, now.Add(grace)
+			return c.beatAt
+		}
+		if leads && !c.quick && c.misses == 0 && c.meter.Metric().Samples > 0 {
+			c.quickLeft = quickRun
+		}
+		c.misses++
+		m.sample(now, c, false)
+	}
+	if leads {
+		c.quick, c.quickLeft = active || c.quickLeft > 0, max(c.quickLeft-1, 0)
+	} else if c.misses >= 2*quickRun {
+		c.quick = false
+	}
+	c.graced, c.waiting, c.beatAt = false, leads || c.misses >= missesToProbe, now.Add(m.interval(c.quick))
+	if c.waiting {
+		c.probedAt = now
+		m.out.Probe(Probe{To: c.mac, Target: lease.Address, From: m.prober(lease.Client, beat{c.quick, !m.online}), Overheard: true})
+	}
+	return c.beatAt
+}
+
+// awaitRenewal is pace for the DHCP heartbeat, which the client sends unasked
+// and by a clock of whole seconds.
+func (m *Machine) awaitRenewal(now time.Time, c *client) time.Time {
+	due := c.sampledAt.Add(2*m.interval(false) + time.Second)
+	if now.Before(due) {
+		return due
+	}
+	m.sample(now, c, false)
+	return now.Add(m.interval(false))
+}

@@ -1,0 +1,146 @@
+// Package handoff decides when this router joins and leaves a client's data
+// group, in each of the three access modes, and which DHCP requests it answers.
+//
+// The modes share one rule: a router takes a client by publishing a claim with
+// the next turn, and the latest turn wins. They differ in what makes a router
+// take a client, and in whether the loser may leave without asking.
+//
+// It is pure. Events and the time go in, and actions come out through Output.
+// After each batch of events the caller runs Tick, and again when Tick says.
+package handoff
+
+import (
+	"container/heap"
+	"net/netip"
+	"time"
+
+	"golang.org/x/time/rate"
+
+	"smesh/agent/lease"
+	"smesh/shared/addr"
+	"smesh/shared/config"
+	"smesh/shared/linkstate"
+	"smesh/shared/wire"
+)
+
+// Output carries the machine's actions. Its methods must not call the machine.
+type Output interface {
+	// Publish and Withdraw must show in the view by the time they return.
+	Publish(wire.Record) bool
+	Withdraw(addr.MAC)
+	// Hurry tells a node of what was just published, ahead of the flood.
+	Hurry(addr.NodeID)
+	// Tell sends updates to another router of some control groups.
+	Tell(addr.NodeID, []wire.Update)
+	// Announce says by gratuitous ARP that a gateway address is at this router.
+	Announce(to addr.MAC, gateway netip.Addr)
+	Probe(Probe)
+	// Refused says that a newcomer was turned away at a limit.
+	Refused()
+}
+
+// Probe is an ARP request for a client's address.
+type Probe struct {
+	To           addr.MAC
+	Target, From netip.Addr
+	// Overheard asks for the reply by broadcast, so that all routers in range hear it.
+	Overheard bool
+}
+
+// Machine is one router's dealings with the clients around it.
+type Machine struct {
+	settings config.Settings
+	plan     addr.Plan
+	view     *linkstate.View
+	book     *lease.Book
+	out      Output
+
+	clients map[addr.MAC]*client
+	claims  int
+	agenda  agenda
+	outbox  map[addr.NodeID][]wire.Update
+	// online says that a gateway is reachable.
+	online  bool
+	leaveID uint32
+
+	beacons  beacons
+	searches searches
+}
+
+// New returns a machine for a router. The view must be that of a started node
+// before any event is passed in.
+func New(settings config.Settings, plan addr.Plan, view *linkstate.View, out Output) *Machine {
+	return &Machine{
+		settings: settings, plan: plan, view: view, out: out,
+		book:    lease.NewBook(view, plan, settings.DHCP.Fixed),
+		clients: map[addr.MAC]*client{}, outbox: map[addr.NodeID][]wire.Update{},
+		searches: searches{answered: map[addr.NodeID]uint32{}, probes: rate.NewLimiter(searchProbes, searchProbes)},
+	}
+}
+
+func (m *Machine) mode(mode config.Mode) bool { return m.settings.Access.Mode == mode }
+
+// Changed follows a change of the view.
+func (m *Machine) Changed(now time.Time, change linkstate.Change) {
+	if len(change.Nodes) > 0 {
+		m.online = len(m.view.Anycast()) > 0
+	}
+	for _, id := range change.Nodes {
+		m.answerSearch(now, id)
+	}
+	for _, mac := range change.Clients {
+		m.follow(now, mac)
+	}
+	m.beacons.stale = m.beacons.stale || len(change.Clients) > 0
+}
+
+// Tick does all that is due, and returns when it must run next.
+func (m *Machine) Tick(now time.Time) time.Time {
+	for len(m.agenda) > 0 && !m.agenda[0].wake.After(now) {
+		m.attend(now, m.agenda[0])
+	}
+	next := earliest(now.Add(time.Minute), m.beacon(now), m.search(now))
+	if len(m.agenda) > 0 {
+		next = earliest(next, m.agenda[0].wake)
+	}
+	m.flushOutbox()
+	return next
+}
+
+// attend does what is due for one client, and puts it back on the agenda.
+func (m *Machine) attend(now time.Time, c *client) {
+	next := m.elect(now, c)
+	if m.mode(config.Steered) {
+		next = earliest(next, m.steer(now, c))
+	}
+	next = earliest(next, m.watch(now, c), m.expire(now, c), m.repeat(now, c))
+	if c.claim == nil {
+		idle := c.heardAt.Add(m.memory())
+		if !now.Before(idle) && c.request == nil {
+			heap.Remove(&m.agenda, c.place)
+			delete(m.clients, c.mac)
+			return
+		}
+		next = earliest(next, idle)
+	}
+	if !next.After(now) {
+		next = now.Add(time.Millisecond)
+	}
+	c.wake = next
+	heap.Fix(&m.agenda, c.place)
+}
+
+// memory is how long a router remembers a client that it has no claim on.
+func (m *Machine) memory() time.Duration {
+	return max(5*m.settings.Handoff.IdleInterval, 10*time.Second)
+}
+
+// earliest ignores zero times.
+func earliest(times ...time.Time) (first time.Time) {
+	for _, t := range times {
+		if !t.IsZero() && (first.IsZero() || t.Before(first)) {
+			first = t
+		}
+	}
+	return first
+}

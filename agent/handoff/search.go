@@ -1,0 +1,115 @@
+package handoff
+
+import (
+	"net/netip"
+	"slices"
+	"time"
+
+	"golang.org/x/time/rate"
+
+	"smesh/shared/addr"
+	"smesh/shared/config"
+	"smesh/shared/wire"
+)
+
+const (
+	// searchPause is the least time between one router's searches, of
+	// searchSize addresses at most.
+	searchPause = 150 * time.Millisecond
+	searchSize  = 8
+	// searchProbes bounds what all searches together make a router send in a second.
+	searchProbes = 50
+	// unansweredToSearch is how many probes in a row make a client silent.
+	unansweredToSearch = 2
+	// After this many, the client is sought once a second.
+	unansweredToSlow = 20
+)
+
+// searches finds silent clients on a shared medium (LCMIM): a router that has
+// packets for one floods its address, and every router probes for it.
+type searches struct {
+	wanted []netip.Addr
+	at     time.Time
+
+	answered map[addr.NodeID]uint32
+	probes   *rate.Limiter
+}
+
+// Unknown takes the destination of a packet for which no lease is known.
+func (m *Machine) Unknown(a netip.Addr) {
+	if m.plan.IsClient(a) && !m.view.InUplink(netip.PrefixFrom(a, 32)) {
+		if _, free := m.book.Adopt(addr.MAC{}, a); free {
+			m.seek(a)
+		}
+	}
+}
+
+func (m *Machine) seek(a netip.Addr) {
+	if s := &m.searches; len(s.wanted) < searchSize && !slices.Contains(s.wanted, a) {
+		s.wanted = append(s.wanted, a)
+	}
+}
+
+// watch checks on a client that has traffic and may have gone without a word.
+func (m *Machine) watch(now time.Time, c *client) time.Time {
+	if c.claim == nil || !now.Before(c.activeUntil) || (!m.mode(config.Beacon) && !(m.mode(config.Steered) && c.claim.Away)) {
+		return time.Time{}
+	}
+	interval := m.interval(true)
+	if c.unanswered >= unansweredToSlow {
+		interval = time.Second
+	}
+	if due := c.probedAt.Add(interval); now.Before(due) {
+		return due
+	}
+	if c.unanswered >= unansweredToSearch {
+		m.seek(c.claim.Address)
+	}
+	c.probedAt = now
+	c.unanswered++
+	m.out.Probe(Probe{To: c.mac, Target: c.claim.Address, From: m.prober(c.claim, beat{})})
+	return now.Add(interval)
+}
+
+func (m *Machine) search(now time.Time) time.Time {
+	s := &m.searches
+	if len(s.wanted) == 0 {
+		return time.Time{}
+	}
+	if now.Before(s.at) {
+		return s.at
+	}
+	for p := range m.view.Reachable() {
+		if p.Mode == wire.Beacon || p.Mode == wire.Steered {
+			m.out.Publish(wire.Record{Search: &wire.Search{Round: m.view.Self().Search.Round + 1, Addresses: s.wanted}})
+			break
+		}
+	}
+	s.wanted, s.at = nil, now.Add(searchPause)
+	return time.Time{}
+}
+
+func (m *Machine) answerSearch(now time.Time, id addr.NodeID) {
+	s, p := &m.searches, m.view.Peer(id)
+	if p == nil {
+		delete(s.answered, id)
+		return
+	}
+	if m.mode(config.Associated) || s.answered[id] == p.Search.Round {
+		return
+	}
+	s.answered[id] = p.Search.Round
+	for _, a := range p.Search.Addresses {
+		if !m.plan.IsClient(a) || !s.probes.AllowN(now, 1) {
+			continue
+		}
+		probe := Probe{To: addr.Broadcast, Target: a, From: m.prober(&wire.Client{Static: true}, beat{})}
+		if lease, ok := m.view.Holder(a); ok {
+			probe.To, probe.From = lease.MAC, m.prober(lease.Client, beat{})
+			if c := m.track(now, lease.MAC); c != nil {
+				c.soughtUntil = now.Add(searchPause)
+			}
+		}
+		m.out.Probe(probe)
+	}
+}

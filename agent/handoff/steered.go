@@ -1,0 +1,197 @@
+package handoff
+
+import (
+	"encoding/binary"
+	"hash/fnv"
+	"maps"
+	"slices"
+	"time"
+
+	"smesh/agent/quality"
+	"smesh/shared/addr"
+	"smesh/shared/linkstate"
+	"smesh/shared/wire"
+)
+
+const (
+	leaveRetry = 30 * time.Millisecond
+	// rankGap spaces the monitors' attempts to fill an empty data group.
+	rankGap = 40 * time.Millisecond
+	// contenders is how many of the best monitors may join a data group.
+	contenders = 2
+	// lowestQuick is the least metric at which a router takes a client that nobody serves.
+	lowestQuick = 20
+	// awayIntervals is how many idle intervals of silence end a membership.
+	awayIntervals = 10
+)
+
+// steering is a router's place in a client's control group. Of the states in
+// SMesh's Fig. 4, a router is Monitoring without a claim, Handling with one,
+// and RequestingToLeave while leave is set.
+//
+// Invariant: a member leaves only on an acknowledgement of its latest leave
+// request, and only a Handling member gives one. So the last member stays.
+type steering struct {
+	beatAt, sampledAt time.Time
+	quick             bool
+	quickLeft         int
+	waiting, graced   bool
+	misses            int
+	elsewhereUntil    time.Time
+
+	// offered is the lease under which the client was last heard.
+	offered  *wire.Client
+	servedAt time.Time
+	joinAt   time.Time
+	// reluctant is set on losing the client, until that proves to have been right.
+	reluctant bool
+
+	leave   uint32
+	leaveAt time.Time
+
+	controlGroup
+}
+
+// steer runs Fig. 4 for one client.
+func (m *Machine) steer(now time.Time, c *client) time.Time {
+	next := m.pace(now, c)
+	best, served := m.serving(c.mac)
+	if !served {
+		return earliest(next, m.fill(now, c))
+	}
+	c.servedAt, c.joinAt, c.offered = now, time.Time{}, nil
+	switch {
+	case best.Router == m.view.Self():
+		c.leave = 0
+		if silent := c.heardAt.Add(awayIntervals * m.interval(false)); !now.Before(silent) {
+			m.amend(c, func(claim *wire.Client) { claim.Away = true })
+			c.meter, c.beatAt, c.waiting = quality.Meter{}, time.Time{}, false
+		}
+		m.tellMonitors(now, c)
+	case best.Router.Mode != wire.Steered:
+	case c.member():
+		next = earliest(next, m.requestToLeave(now, c, best))
+	default:
+		next = earliest(next, m.tellMember(now, c, best.Router.ID))
+		m.challenge(now, c, best, false)
+	}
+	return next
+}
+
+// fill joins an empty data group, after those that hear the client better.
+func (m *Machine) fill(now time.Time, c *client) time.Time {
+	lease := c.offered
+	if held, ok := m.view.Lease(c.mac); ok && lease == nil && c.claim == nil && now.Sub(c.heardAt) < 2*m.interval(false) {
+		lease = held.Client
+	}
+	metric := c.meter.Metric()
+	if lease == nil || (metric.Samples > 0 && metric.Quick < lowestQuick && c.offered == nil) || m.book.Beaten(*lease) {
+		return time.Time{}
+	}
+	if m.yields(now, c) {
+		c.joinAt = time.Time{}
+		return c.elsewhereUntil
+	}
+	if c.joinAt.IsZero() {
+		c.joinAt = now.Add(m.lot(c.mac))
+		if c.informed {
+			c.joinAt = now.Add(time.Duration(c.rank) * rankGap)
+		}
+	}
+	if now.Before(c.joinAt) {
+		return c.joinAt
+	}
+	c.offered, c.joinAt = nil, time.Time{}
+	m.join(now, c, *lease, wire.ReasonRouterLost)
+	return now
+}
+
+// lot is this router's wait before it acts for a client that several routers
+// hear and none serves. The first claim then stops the others.
+func (m *Machine) lot(mac addr.MAC) time.Duration {
+	const longest = 120
+	h := fnv.New32a()
+	_, _ = h.Write(binary.BigEndian.AppendUint64(mac[:], uint64(m.view.Self().ID)))
+	return time.Duration(h.Sum32()%longest) * time.Millisecond
+}
+
+func (m *Machine) join(now time.Time, c *client, lease wire.Client, reason wire.Reason) {
+	if m.take(now, c, lease, reason) {
+		if c.quick {
+			c.activeUntil = now.Add(activeHold)
+		}
+		c.controlGroup, c.waiting, c.beatAt = controlGroup{}, false, earliest(c.beatAt, c.sampledAt.Add(m.interval(c.quick)))
+	}
+}
+
+// challenge takes the client if our link beats the member's. The quick metric
+// counts only in an update that has just come.
+func (m *Machine) challenge(now time.Time, c *client, member linkstate.Claim, fresh bool) {
+	if !c.informed || c.informant != member.Router.ID {
+		return
+	}
+	mine, threshold := c.meter.Metric(), m.settings.Handoff.Threshold
+	if mine.Quick < lowestQuick/2 || quality.Outlasts(c.memberMetric, mine, threshold) {
+		c.reluctant = false
+	}
+	better := quality.Outlasts(mine, c.memberMetric, threshold) || (fresh && c.meter.Beats(c.memberMetric, threshold, c.reluctant))
+	if !better {
+		return
+	}
+	// The second best waits for a second update, in which time the best has joined.
+	if fresh {
+		c.wins++
+	}
+	if c.rank == 0 || (c.rank < contenders && c.wins > 1) {
+		m.join(now, c, *member.Client, wire.ReasonBetterLink)
+	}
+}
+
+func (m *Machine) requestToLeave(now time.Time, c *client, best linkstate.Claim) time.Time {
+	if c.leave == 0 {
+		m.leaveID = max(m.leaveID+1, 1)
+		c.leave, c.leaveAt = m.leaveID, now
+	}
+	if !now.Before(c.leaveAt) {
+		c.leaveAt = now.Add(leaveRetry)
+		m.tell(best.Router.ID, c, wire.Update{Leave: c.leave})
+	}
+	return c.leaveAt
+}
+
+// Updates takes what another router says in some control groups.
+func (m *Machine) Updates(now time.Time, from addr.NodeID, updates []wire.Update) {
+	for _, u := range updates {
+		if m.clients[u.Client] == nil {
+			continue
+		}
+		c := m.track(now, u.Client)
+		best, served := m.serving(c.mac)
+		switch {
+		case !served:
+		case best.Router == m.view.Self():
+			m.fromMonitor(now, c, from, u)
+		case c.leave != 0 && u.Ack == c.leave:
+			m.withdraw(c)
+			c.controlGroup, c.reluctant = controlGroup{}, true
+			c.beatAt, c.waiting = now.Add(m.interval(c.quick)*7/4), false
+		case !c.member() && from == best.Router.ID && from == c.informant:
+			c.informed, c.memberMetric, c.rank = true, u.Metric, u.Rank
+			m.challenge(now, c, best, true)
+		}
+	}
+}
+
+func (m *Machine) tell(to addr.NodeID, c *client, u wire.Update) {
+	u.Client, u.Metric = c.mac, c.meter.Metric()
+	m.outbox[to] = append(m.outbox[to], u)
+}
+
+func (m *Machine) flushOutbox() {
+	for _, to := range slices.Sorted(maps.Keys(m.outbox)) {
+		for updates := range slices.Chunk(m.outbox[to], wire.MaxUpdates) {
+			m.out.Tell(to, updates)
+		}
+	}
+	clear(m.outbox)
+}
