@@ -9,10 +9,12 @@ import (
 	"net"
 	"net/netip"
 	"sync"
+	"syscall"
 	"time"
 
 	"github.com/miekg/dns"
 	"golang.org/x/net/netutil"
+	"golang.org/x/sys/unix"
 )
 
 // Limits on the queries that wait for an upstream resolver, and on TCP connections.
@@ -54,14 +56,18 @@ type Server struct {
 // Listen serves UDP and TCP at an address until Close. It calls both functions
 // from many goroutines.
 func Listen(at netip.AddrPort, upstreams func() []netip.AddrPort, report func(Fault)) (*Server, error) {
-	udp, err := net.ListenUDP("udp4", net.UDPAddrFromAddrPort(at))
+	// The address may be missing for a moment, as while its device is repaired.
+	freely := net.ListenConfig{Control: func(_, _ string, raw syscall.RawConn) error {
+		return raw.Control(func(fd uintptr) { _ = unix.SetsockoptInt(int(fd), unix.IPPROTO_IP, unix.IP_FREEBIND, 1) })
+	}}
+	udp, err := freely.ListenPacket(context.Background(), "udp4", at.String())
 	if err != nil {
-		return nil, fmt.Errorf("serve DNS: %w; stop the program that has that port", err)
+		return nil, fmt.Errorf("serve DNS: %w", err)
 	}
-	tcp, err := net.Listen("tcp4", udp.LocalAddr().String())
+	tcp, err := freely.Listen(context.Background(), "tcp4", udp.LocalAddr().String())
 	if err != nil {
 		_ = udp.Close()
-		return nil, fmt.Errorf("serve DNS: %w; stop the program that has that port", err)
+		return nil, fmt.Errorf("serve DNS: %w", err)
 	}
 	s := &Server{upstreams: upstreams, report: report, byClient: map[netip.Addr]int{}}
 	s.ctx, s.cancel = context.WithCancel(context.Background())

@@ -24,6 +24,8 @@ type Connection struct {
 	Public netip.AddrPort
 	// Closed is set for TCP that has ended, but is still remembered.
 	Closed bool
+	// Translated is false only for what Find returns.
+	Translated bool
 
 	tuple conntrack.Tuple
 }
@@ -34,9 +36,9 @@ type Table interface {
 	Of(client netip.Addr) ([]Connection, error)
 	// All returns every client's connections.
 	All() ([]Connection, error)
-	// Has reports whether a TCP or UDP flow is translated here.
-	Has(owner.Flow) (bool, error)
-	// Delete forgets a connection that Of or All returned.
+	// Find returns a flow's connection, translated or not, if it is tracked.
+	Find(owner.Flow) (Connection, bool, error)
+	// Delete forgets a connection that one of the others returned.
 	Delete(Connection) error
 	Close() error
 }
@@ -100,20 +102,23 @@ func convert(f *conntrack.Flow) Connection {
 	}
 	tcp := f.ProtoInfo.TCP
 	return Connection{
-		Claim:  owner.Claim{Flow: flow, Replied: f.Status.SeenReply()},
-		Public: netip.AddrPortFrom(back.IP.DestinationAddress, public),
-		Closed: tcp != nil && (tcp.State == tcpTimeWait || tcp.State == tcpClose),
-		tuple:  out,
+		Claim:      owner.Claim{Flow: flow, Replied: f.Status.SeenReply()},
+		Public:     netip.AddrPortFrom(back.IP.DestinationAddress, public),
+		Closed:     tcp != nil && (tcp.State == tcpTimeWait || tcp.State == tcpClose),
+		Translated: isClients(f),
+		tuple:      out,
 	}
 }
 
-func (t table) Has(f owner.Flow) (bool, error) {
-	wanted := conntrack.NewFlow(uint8(f.Protocol), 0, f.Client, f.Remote, f.ClientPort, f.RemotePort, 0, 0)
-	found, err := t.Get(conntrack.Flow{TupleOrig: wanted.TupleOrig})
+func (t table) Find(f owner.Flow) (Connection, bool, error) {
+	const echoRequest = 8
+	tuple := conntrack.NewFlow(uint8(f.Protocol), 0, f.Client, f.Remote, f.ClientPort, f.RemotePort, 0, 0).TupleOrig
+	tuple.Proto.ICMPType, tuple.Proto.ICMPID = echoRequest, f.ClientPort // read only for ICMP
+	found, err := t.Get(conntrack.Flow{TupleOrig: tuple})
 	if errors.Is(err, unix.ENOENT) {
-		return false, nil
+		return Connection{}, false, nil
 	}
-	return err == nil && isClients(&found), err
+	return convert(&found), err == nil, err
 }
 
 func (t table) Delete(c Connection) error {

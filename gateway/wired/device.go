@@ -12,6 +12,7 @@ import (
 	"golang.zx2c4.com/wireguard/wgctrl"
 	"golang.zx2c4.com/wireguard/wgctrl/wgtypes"
 
+	"smesh/shared/kernel"
 	"smesh/shared/wire"
 )
 
@@ -35,21 +36,21 @@ type wireGuard interface {
 
 // openWireGuard adopts or makes the kernel's device, and failing that a TUN.
 func openWireGuard(h *netlink.Handle, private [32]byte, port uint16) (wireGuard, error) {
-	err := h.LinkAdd(&netlink.Wireguard{LinkAttrs: netlink.LinkAttrs{Name: TunnelDevice, TxQLen: -1}})
+	err := h.LinkAdd(&netlink.Wireguard{LinkAttrs: netlink.LinkAttrs{Name: kernel.WireGuardDevice, TxQLen: -1}})
 	if errors.Is(err, unix.EOPNOTSUPP) {
 		return openEmbedded(private, port)
 	}
 	if err != nil && !errors.Is(err, unix.EEXIST) {
-		return nil, fmt.Errorf("create %s: %w", TunnelDevice, err)
+		return nil, fmt.Errorf("create %s: %w", kernel.WireGuardDevice, err)
 	}
 	client, err := wgctrl.New()
 	if err != nil {
 		return nil, fmt.Errorf("reach the kernel's WireGuard: %w", err)
 	}
-	err = client.ConfigureDevice(TunnelDevice, wgtypes.Config{PrivateKey: new(wgtypes.Key(private)), ListenPort: new(int(port))})
+	err = client.ConfigureDevice(kernel.WireGuardDevice, wgtypes.Config{PrivateKey: new(wgtypes.Key(private)), ListenPort: new(int(port))})
 	if err != nil {
 		_ = client.Close()
-		return nil, fmt.Errorf("set up %s on UDP port %d: %w; free the port, or change uplink.port", TunnelDevice, port, err)
+		return nil, fmt.Errorf("set up %s on UDP port %d: %w; free the port, or change uplink.port", kernel.WireGuardDevice, port, err)
 	}
 	return inKernel{client}, nil
 }
@@ -64,15 +65,15 @@ func (k inKernel) add(key wire.PublicKey, allowed netip.Addr, endpoint netip.Add
 	if endpoint.IsValid() {
 		peer.Endpoint, peer.PersistentKeepaliveInterval = net.UDPAddrFromAddrPort(endpoint), new(keepalive)
 	}
-	return k.ConfigureDevice(TunnelDevice, wgtypes.Config{Peers: []wgtypes.PeerConfig{peer}})
+	return k.ConfigureDevice(kernel.WireGuardDevice, wgtypes.Config{Peers: []wgtypes.PeerConfig{peer}})
 }
 
 func (k inKernel) remove(key wire.PublicKey) error {
-	return k.ConfigureDevice(TunnelDevice, wgtypes.Config{Peers: []wgtypes.PeerConfig{{PublicKey: wgtypes.Key(key), Remove: true}}})
+	return k.ConfigureDevice(kernel.WireGuardDevice, wgtypes.Config{Peers: []wgtypes.PeerConfig{{PublicKey: wgtypes.Key(key), Remove: true}}})
 }
 
 func (k inKernel) peers() (map[wire.PublicKey]traffic, error) {
-	device, err := k.Device(TunnelDevice)
+	device, err := k.Device(kernel.WireGuardDevice)
 	if err != nil {
 		return nil, err
 	}

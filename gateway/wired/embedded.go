@@ -11,6 +11,7 @@ import (
 	"golang.zx2c4.com/wireguard/device"
 	"golang.zx2c4.com/wireguard/tun"
 
+	"smesh/shared/kernel"
 	"smesh/shared/wire"
 )
 
@@ -18,9 +19,9 @@ import (
 type embedded struct{ *device.Device }
 
 func openEmbedded(private [32]byte, port uint16) (wireGuard, error) {
-	tunnel, err := tun.CreateTUN(TunnelDevice, maxTunnelMTU)
+	tunnel, err := tun.CreateTUN(kernel.WireGuardDevice, maxTunnelMTU)
 	if err != nil {
-		return nil, fmt.Errorf("create %s: %w; load the kernel module wireguard, or tun", TunnelDevice, err)
+		return nil, fmt.Errorf("create %s: %w; load the kernel module wireguard, or tun", kernel.WireGuardDevice, err)
 	}
 	e := embedded{device.NewDevice(tunnel, conn.NewDefaultBind(), device.NewLogger(device.LogLevelSilent, ""))}
 	if err = e.IpcSet(fmt.Sprintf("private_key=%x\nlisten_port=%d\n", private, port)); err == nil {
@@ -28,7 +29,7 @@ func openEmbedded(private [32]byte, port uint16) (wireGuard, error) {
 	}
 	if err != nil {
 		e.Close()
-		return nil, fmt.Errorf("set up %s on UDP port %d: %w; free the port, or change uplink.port", TunnelDevice, port, err)
+		return nil, fmt.Errorf("set up %s on UDP port %d: %w; free the port, or change uplink.port", kernel.WireGuardDevice, port, err)
 	}
 	return e, nil
 }

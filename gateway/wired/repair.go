@@ -12,14 +12,11 @@ import (
 	"golang.org/x/sys/unix"
 
 	"smesh/shared/addr"
+	"smesh/shared/kernel"
 )
 
-// The devices, and the port of the VXLAN that runs inside WireGuard.
-const (
-	TunnelDevice = "smesh-wg"
-	LinkDevice   = "smesh-wire"
-	LinkPort     = 4791
-)
+// LinkPort is that of the VXLAN that runs inside WireGuard.
+const LinkPort = 4791
 
 const (
 	// maxTunnelMTU leaves room for PPPoE and the like somewhere on the path.
@@ -60,7 +57,7 @@ func (l *Links) repair() error {
 }
 
 func (l *Links) repairTunnel(mtu int) error {
-	device, err := l.handle.LinkByName(TunnelDevice)
+	device, err := l.handle.LinkByName(kernel.WireGuardDevice)
 	if err != nil || l.wg == nil {
 		if l.wg != nil {
 			l.wg.close()
@@ -68,8 +65,8 @@ func (l *Links) repairTunnel(mtu int) error {
 		if l.wg, err = openWireGuard(l.handle, l.cfg.PrivateKey, l.cfg.Port+1); err != nil {
 			return err
 		}
-		if device, err = l.handle.LinkByName(TunnelDevice); err != nil {
-			return fmt.Errorf("find %s: %w", TunnelDevice, err)
+		if device, err = l.handle.LinkByName(kernel.WireGuardDevice); err != nil {
+			return fmt.Errorf("find %s: %w", kernel.WireGuardDevice, err)
 		}
 	}
 	if err := l.bringUp(device, mtu); err != nil {
@@ -77,7 +74,7 @@ func (l *Links) repairTunnel(mtu int) error {
 	}
 	own := &netlink.Addr{IPNet: network(tunnelAddress(l.cfg.Self), 64), Flags: unix.IFA_F_NODAD}
 	if err := l.handle.AddrAdd(device, own); err != nil && !errors.Is(err, unix.EEXIST) {
-		return fmt.Errorf("give %s its address: %w; IPv6 must not be disabled for new interfaces", TunnelDevice, err)
+		return fmt.Errorf("give %s its address: %w; IPv6 must not be disabled for new interfaces", kernel.WireGuardDevice, err)
 	}
 	return nil
 }
@@ -85,7 +82,7 @@ func (l *Links) repairTunnel(mtu int) error {
 func (l *Links) repairPeers() error {
 	present, err := l.wg.peers()
 	if err != nil {
-		return fmt.Errorf("read %s: %w", TunnelDevice, err)
+		return fmt.Errorf("read %s: %w", kernel.WireGuardDevice, err)
 	}
 	for _, p := range l.peers {
 		if _, ok := present[p.Key]; !ok {
@@ -102,17 +99,17 @@ func (l *Links) repairPeers() error {
 
 func (l *Links) repairLink(mtu int) error {
 	own := tunnelAddress(l.cfg.Self).AsSlice()
-	device, _ := l.handle.LinkByName(LinkDevice)
+	device, _ := l.handle.LinkByName(kernel.WireDevice)
 	if found, ok := device.(*netlink.Vxlan); !ok || !found.SrcAddr.Equal(own) {
 		if device != nil {
 			_ = l.handle.LinkDel(device) // adding it says what is wrong
 		}
 		device = &netlink.Vxlan{
-			LinkAttrs: netlink.LinkAttrs{Name: LinkDevice, MTU: mtu, HardwareAddr: linkMAC(l.cfg.Self), TxQLen: -1},
+			LinkAttrs: netlink.LinkAttrs{Name: kernel.WireDevice, MTU: mtu, HardwareAddr: linkMAC(l.cfg.Self), TxQLen: -1},
 			VxlanId:   linkVNI, Port: LinkPort, SrcAddr: own,
 		}
 		if err := l.handle.LinkAdd(device); err != nil {
-			return fmt.Errorf("create %s: %w; load the kernel module vxlan", LinkDevice, err)
+			return fmt.Errorf("create %s: %w; load the kernel module vxlan", kernel.WireDevice, err)
 		}
 	}
 	if err := l.bringUp(device, mtu); err != nil {
@@ -149,7 +146,7 @@ func (l *Links) repairDestinations(index int) error {
 		}))
 	}
 	if err != nil {
-		return fmt.Errorf("set the peers of %s: %w", LinkDevice, err)
+		return fmt.Errorf("set the peers of %s: %w", kernel.WireDevice, err)
 	}
 	return nil
 }

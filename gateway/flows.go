@@ -1,0 +1,59 @@
+package gateway
+
+import (
+	"cmp"
+	"net/netip"
+	"slices"
+	"strconv"
+	"time"
+
+	"smesh/gateway/owner"
+	"smesh/gateway/tracker"
+	"smesh/shared/control"
+	"smesh/shared/node"
+)
+
+// flows answers the control command. It runs outside the loop.
+func (s *service) flows(control.None) ([]control.Flow, error) {
+	table, err := tracker.Open()
+	if err != nil {
+		return nil, err
+	}
+	defer table.Close()
+	own, err := table.All()
+	if err != nil {
+		return nil, err
+	}
+	flows := node.Ask(s.node, func(time.Time) []control.Flow {
+		flows := []control.Flow{}
+		for f, id := range s.owners.Forwarded() {
+			var public netip.Addr
+			if p := s.node.View().Peer(id); p != nil && p.Gateway != nil {
+				public = p.Gateway.Uplink.Addr()
+			}
+			flows = append(flows, describeFlow(f, s.node.View().Name(id), netip.AddrPortFrom(public, 0)))
+		}
+		return flows
+	})
+	for _, c := range own {
+		if !c.Closed {
+			flows = append(flows, describeFlow(c.Flow, s.node.Settings.Name, c.Public))
+		}
+	}
+	slices.SortFunc(flows, func(a, b control.Flow) int {
+		return cmp.Or(a.Client.Compare(b.Client), a.Remote.Compare(b.Remote), cmp.Compare(a.Protocol, b.Protocol))
+	})
+	return flows, nil
+}
+
+var protocolNames = map[owner.Protocol]string{owner.ICMP: "icmp", owner.TCP: "tcp", owner.UDP: "udp"}
+
+func describeFlow(f owner.Flow, gateway string, public netip.AddrPort) control.Flow {
+	return control.Flow{
+		Protocol: cmp.Or(protocolNames[f.Protocol], strconv.Itoa(int(f.Protocol))),
+		Client:   netip.AddrPortFrom(f.Client, f.ClientPort),
+		Remote:   netip.AddrPortFrom(f.Remote, f.RemotePort),
+		Owner:    gateway,
+		Public:   public,
+	}
+}

@@ -1,0 +1,180 @@
+// Package nat is the kernel state of a gateway: the nftables rules that
+// translate, steer and guard its clients' packets, and the routes to owners.
+//
+// The rules mark each packet for the uplink or for an owner, and only a mark
+// leads anywhere. If someone deletes the rules, packets are therefore dropped
+// and not sent under their private addresses.
+package nat
+
+import (
+	"encoding/binary"
+	"net/netip"
+	"slices"
+
+	"golang.org/x/sys/unix"
+
+	"smesh/gateway/owner"
+	"smesh/shared/addr"
+	"smesh/shared/config"
+	"smesh/shared/dataplane"
+	"smesh/shared/kernel"
+	"smesh/shared/nft"
+)
+
+const (
+	markOut = 0x4790_0000
+	// An owner's mark and table end in the low half of its node address, so a
+	// daemon that starts can tell what an earlier run meant.
+	markOwner = 0x4791_0000
+	ownerBits = 0xffff
+
+	deadEndTable kernel.Table = 4800
+
+	markPriority    = dataplane.ExitPriority - 4
+	deadEndPriority = dataplane.ExitPriority + 1
+)
+
+// Layout is what the rules depend on beyond the settings.
+type Layout struct {
+	// Self is the node's address.
+	Self netip.Addr
+	// Uplink is invalid until the uplink has had an address.
+	Uplink    netip.Prefix
+	UplinkMTU int
+	MSS       uint16
+}
+
+// NAT holds the wanted state. It belongs to the goroutine of its kernel.
+type NAT struct {
+	kernel        *kernel.Kernel
+	settings      config.Uplink
+	prefix        netip.Prefix
+	service       netip.Addr
+	clientDevices []string
+
+	layout   Layout
+	members  []owner.Gateway
+	owners   map[addr.NodeID]netip.Addr
+	forwards map[owner.Flow]addr.NodeID
+	roamed   map[netip.Addr]int
+}
+
+// New wants the switches and routes that never change.
+func New(k *kernel.Kernel, plan addr.Plan, settings config.Uplink, access config.Access) *NAT {
+	n := &NAT{
+		kernel: k, settings: settings, prefix: plan.Prefix(), service: plan.Service(), clientDevices: []string{kernel.TunnelDevice},
+		forwards: map[owner.Flow]addr.NodeID{}, roamed: map[netip.Addr]int{},
+	}
+	if access.Interface != "" {
+		n.clientDevices = append(n.clientDevices, dataplane.AccessDevice(access))
+	}
+	k.Route(settings.Interface)
+	k.SetRule(kernel.Rule{Priority: markPriority, Mark: markOut, Table: unix.RT_TABLE_MAIN})
+	// The tunnel drops a packet that names no node. A blackhole route would do
+	// that too, but would also fail the reverse path check of every reply.
+	k.SetRoute(kernel.Route{Table: deadEndTable, To: kernel.Default, Device: kernel.TunnelDevice})
+	for _, device := range n.clientDevices {
+		k.SetRule(kernel.Rule{Priority: deadEndPriority, In: device, Table: deadEndTable})
+	}
+	return n
+}
+
+// Update follows the node's and the uplink's addresses, and the other gateways.
+func (n *NAT) Update(l Layout, members []owner.Gateway) {
+	if l == n.layout && slices.Equal(members, n.members) {
+		return
+	}
+	n.layout, n.members = l, members
+	n.setTables(l)
+	before, moved := n.owners, false
+	for _, a := range before {
+		n.kernel.DeleteRule(ownerRule(a))
+		n.kernel.DeleteRoute(ownerRule(a).Table, kernel.Default)
+	}
+	n.owners = map[addr.NodeID]netip.Addr{}
+	for _, g := range members {
+		n.owners[g.ID] = g.Address
+		moved = moved || before[g.ID].IsValid() && before[g.ID] != g.Address
+		rule := ownerRule(g.Address)
+		n.kernel.SetRule(rule)
+		n.kernel.SetRoute(kernel.Route{Table: rule.Table, To: kernel.Default, Kind: kernel.Tunnelled, Next: g.Address, Source: l.Self})
+	}
+	if moved {
+		for f, id := range n.forwards {
+			n.forward(f, id)
+		}
+	}
+}
+
+func ownerRule(node netip.Addr) kernel.Rule {
+	low := addr.Uint32(node) & ownerBits
+	return kernel.Rule{Priority: markPriority + 1, Mark: markOwner | low, Table: deadEndTable + kernel.Table(low)}
+}
+
+// Follow records the ownership machine's changes to the sets.
+func (n *NAT) Follow(out owner.Output) {
+	for f, id := range out.Forward {
+		n.forward(f, id)
+	}
+	for client, settled := range out.Settled {
+		n.member(setSettled, client.AsSlice(), settled)
+	}
+	for host, pinned := range out.Pinned {
+		n.member(setPinned, key(host), pinned)
+	}
+}
+
+func (n *NAT) forward(f owner.Flow, id addr.NodeID) {
+	set := mapOwners
+	if f.IsHost() {
+		set = mapSticky
+	}
+	if n.forwards[f] != 0 {
+		delete(n.forwards, f)
+		n.roamed[f.Client]--
+	}
+	if to, ok := n.owners[id]; ok {
+		n.forwards[f] = id
+		n.roamed[f.Client]++
+		n.kernel.SetElement(ipv4, set, key(f), native(ownerRule(to).Mark))
+	} else {
+		n.kernel.DeleteElement(ipv4, set, key(f))
+	}
+	if n.member(setRoamed, f.Client.AsSlice(), n.roamed[f.Client] > 0); n.roamed[f.Client] == 0 {
+		delete(n.roamed, f.Client)
+	}
+}
+
+func (n *NAT) member(set string, key []byte, in bool) {
+	if in {
+		n.kernel.SetElement(ipv4, set, key, nil)
+	} else {
+		n.kernel.DeleteElement(ipv4, set, key)
+	}
+}
+
+func key(f owner.Flow) []byte {
+	if f.IsHost() {
+		return nft.Key(f.Client.AsSlice(), f.Remote.AsSlice())
+	}
+	return nft.Key(f.Client.AsSlice(), f.Remote.AsSlice(), []byte{byte(f.Protocol)}, nft.Port(f.ClientPort), nft.Port(f.RemotePort))
+}
+
+// Inherited returns the flows that an earlier run left forwarded, with their
+// owners' node addresses.
+func (n *NAT) Inherited() map[owner.Flow]netip.Addr {
+	flows := map[owner.Flow]netip.Addr{}
+	for _, set := range []string{mapOwners, mapSticky} {
+		elements, _ := n.kernel.Elements(ipv4, set) // on a first run there is no table
+		for _, e := range elements {
+			k := append(e.Key, make([]byte, 20)...) //nolint:gocritic // pads a host's key to a flow's
+			if len(e.Val) == 4 {
+				flows[owner.Flow{
+					Client: netip.AddrFrom4([4]byte(k)), Remote: netip.AddrFrom4([4]byte(k[4:])), Protocol: owner.Protocol(k[8]),
+					ClientPort: binary.BigEndian.Uint16(k[12:]), RemotePort: binary.BigEndian.Uint16(k[16:]),
+				}] = addr.Add(n.prefix.Addr(), binary.NativeEndian.Uint32(e.Val)&ownerBits)
+			}
+		}
+	}
+	return flows
+}

@@ -1,0 +1,246 @@
+package nat
+
+import (
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/google/nftables"
+	"github.com/google/nftables/binaryutil"
+	"github.com/google/nftables/expr"
+	"golang.org/x/sys/unix"
+
+	"smesh/gateway/owner"
+	"smesh/gateway/wired"
+	"smesh/shared/kernel"
+	"smesh/shared/nft"
+)
+
+// LogGroup is the nflog group in which the kernel passes packets up, under these labels.
+const (
+	LogGroup = 4791
+
+	// Held is a packet that was dropped, for the daemon to release.
+	Held = "held"
+	// Passed is the copy of a SYN from a client that is not settled.
+	Passed = "passed"
+	// Refused is a packet that would have opened one flow too many.
+	Refused = "refused"
+	// Stuck is of a flow that the kernel began to track while our rules were
+	// missing, and so will never translate.
+	Stuck = "stuck"
+)
+
+// DNSPort is where 10.0.0.1:53 leads, so that port 53 stays free for others.
+const DNSPort = 4753
+
+const (
+	setSettled = "settled" // clients
+	setRoamed  = "roamed"  // clients with an entry in either map
+	mapOwners  = "owners"  // a flow to its owner's mark
+	mapSticky  = "sticky"  // client and host, likewise
+	setPinned  = "pinned"  // client and host
+	setFlows   = "flows"   // counts each client's flows
+	setHolding = "holding" // meters each client's held packets
+	setNoticed = "noticed" // clients whose SYN was copied a moment ago
+
+	// afterGuards comes after the node's table, and before conntrack.
+	afterGuards nftables.ChainPriority = -290
+	// afterNAT sees packets as they will leave.
+	afterNAT nftables.ChainPriority = 110
+
+	// A client with more unknown packets than this is flooding.
+	heldPerSecond = 5000
+	heldBurst     = 20000
+
+	// pppoeMTU is presumed to lie beyond an uplink that shows no such limit.
+	pppoeMTU = 1492
+)
+
+var (
+	ipv4 = nft.TableID{Family: nftables.TableFamilyIPv4, Name: "smesh_gateway"}
+	ipv6 = nft.TableID{Family: nftables.TableFamilyIPv6, Name: "smesh_gateway"}
+
+	outbound = mark.Is(native(markOut)...)
+	private  = []netip.Prefix{
+		netip.MustParsePrefix("10.0.0.0/8"), netip.MustParsePrefix("172.16.0.0/12"), netip.MustParsePrefix("192.168.0.0/16"),
+		netip.MustParsePrefix("100.64.0.0/10"), netip.MustParsePrefix("169.254.0.0/16"),
+	}
+)
+
+func sets() []nftables.Set {
+	client := nftables.TypeIPAddr
+	host := nftables.MustConcatSetType(client, nftables.TypeIPAddr)
+	flow := nftables.MustConcatSetType(client, nftables.TypeIPAddr, nftables.TypeInetProto, nftables.TypeInetService, nftables.TypeInetService)
+	return []nftables.Set{
+		{Name: setSettled, KeyType: client},
+		{Name: setRoamed, KeyType: client},
+		{Name: mapOwners, KeyType: flow, IsMap: true, DataType: nftables.TypeMark, KeyByteOrder: binaryutil.BigEndian},
+		{Name: mapSticky, KeyType: host, IsMap: true, DataType: nftables.TypeMark, KeyByteOrder: binaryutil.BigEndian},
+		{Name: setPinned, KeyType: host},
+		{Name: setFlows, KeyType: client, Dynamic: true},
+		{Name: setHolding, KeyType: client, Dynamic: true, HasTimeout: true, Timeout: 5 * time.Second},
+		{Name: setNoticed, KeyType: client, Dynamic: true, HasTimeout: true, Timeout: 50 * time.Millisecond},
+	}
+}
+
+// fromClients makes one rule for each device on which clients' packets arrive.
+func (n *NAT) fromClients(then nft.Rule) []nft.Rule {
+	return each(n.clientDevices, func(device string) nft.Rule { return nft.Of(nft.In.Named(device), then) })
+}
+
+// steering marks each packet for the uplink or for its flow's owner.
+func (n *NAT) steering(l Layout) []nft.Chain {
+	const zeroPorts = unix.NFT_REG32_03 // the key's last two words
+	forward := nft.Of(setMark, nft.Notrack, nft.Accept)
+	lookUp := func(ports nft.Rule) nft.Rule {
+		return nft.Of(nft.Load(nft.Src, nft.Dst, nft.Protocol), constant(zeroPorts, make([]byte, 8)), ports, nft.Mapped(mapOwners), forward)
+	}
+	ports := nft.Of(nft.Mapped(mapOwners, nft.Src, nft.Dst, nft.Protocol, nft.SrcPort, nft.DstPort), forward)
+	return []nft.Chain{
+		{Name: "prerouting", Hook: nftables.ChainHookPrerouting, Priority: afterGuards, Rules: n.fromClients(nft.Goto("from_client"))},
+		{Name: "from_client", Rules: []nft.Rule{
+			nft.Of(state(expr.CtStateBitUNTRACKED), nft.Accept), // for a client, or for another gateway
+			nft.Of(constant(nft.Register, native(markOut)), setMark),
+			// Fragments get through where a client ignores "fragmentation needed".
+			nft.Of(longerThan(min(l.UplinkMTU, pppoeMTU)), nft.Protocol.IsNot(byte(owner.TCP)), clearDF),
+			nft.Of(nft.Member(setRoamed, nft.Src), nft.Goto("roamed")),
+		}},
+		{Name: "roamed", Rules: []nft.Rule{
+			nft.Of(tcp, ports),
+			nft.Of(udp, ports),
+			nft.Of(echo, lookUp(nft.Load(nft.Src, nft.Dst, nft.Protocol, echoID)[3:])),
+			nft.Of(nft.Protocol.IsNot(byte(owner.TCP)), nft.Protocol.IsNot(byte(owner.UDP)), nft.Protocol.IsNot(byte(owner.ICMP)), lookUp(nil)),
+			nft.If(n.settings.StickyAddress, nft.Mapped(mapSticky, nft.Src, nft.Dst), forward),
+		}},
+	}
+}
+
+// admission decides which untranslated packets may start a flow here.
+func (n *NAT) admission(l Layout) []nft.Chain {
+	uplink, admit, hold := n.settings.Interface, nft.Goto("admit"), nft.Goto("hold")
+	sticky := n.settings.StickyAddress // a SYN must then wait to learn its owner
+	closed := private
+	if !slices.ContainsFunc(closed, func(p netip.Prefix) bool { return p.Bits() <= n.prefix.Bits() && p.Overlaps(n.prefix) }) {
+		closed = append(slices.Clone(closed), n.prefix)
+	}
+	return []nft.Chain{
+		{Name: "forward", Hook: nftables.ChainHookForward, Rules: []nft.Rule{
+			nft.Of(nft.SYN(), nft.Jump("clamp")),
+			nft.Of(status(statusSNAT), nft.Accept),
+			nft.Of(outbound, nft.Goto("unknown")),
+			nft.Of(nft.In.Named(uplink), nft.Goto("from_uplink")),
+		}},
+		{Name: "clamp", Rules: []nft.Rule{
+			nft.Of(outbound, nft.ClampMSS(l.MSS), giveBack),
+			nft.Of(nft.In.Named(uplink), nft.Dst.Within(n.prefix), nft.ClampMSS(l.MSS)),
+		}},
+		{Name: "from_uplink", Rules: []nft.Rule{
+			// What the machine forwards on its own account.
+			nft.Of(status(statusDNAT), nft.Accept),
+			nft.Of(state(expr.CtStateBitESTABLISHED|expr.CtStateBitRELATED), nft.Accept),
+			nft.Drop,
+		}},
+		{Name: "unknown", Rules: slices.Concat(
+			[]nft.Rule{nft.Of(nft.Out.NotNamed(uplink), nft.Drop)},
+			each(closed, func(p netip.Prefix) nft.Rule { return nft.Of(nft.Dst.Within(p), nft.Jump("private")) }),
+			[]nft.Rule{
+				nft.Of(status(statusConfirmed), nft.Goto("stuck")),
+				nft.Of(state(expr.CtStateBitNEW), nft.Src.Within(n.prefix), nft.Goto("new")),
+				nft.Of(tcp, nft.Src.Within(n.prefix), hold),
+				nft.Drop,
+			})},
+		{Name: "private", Rules: append(
+			each(n.settings.AllowPrivate, func(p netip.Prefix) nft.Rule { return nft.Of(nft.Dst.Within(p), giveBack) }),
+			nft.Of(nft.Dst.Within(n.prefix), nft.Drop), // perhaps a client that is about to be found
+			prohibit,
+		)},
+		{Name: "new", Rules: slices.Concat(
+			[]nft.Rule{
+				nft.Of(tcp, nft.TCPFlags.Masked([]byte{0x02}, []byte{0}), hold),
+				nft.Of(nft.Member(setSettled, nft.Src), admit),
+				nft.Of(nft.Member(setPinned, nft.Src, nft.Dst), admit),
+				nft.If(!sticky, opens, nft.Once(setNoticed, nft.Src), nft.Log(LogGroup, Passed)),
+				nft.If(!sticky, opens, admit),
+			},
+			each(n.settings.ConnectionlessPorts, func(port uint16) nft.Rule { return nft.Of(nft.UDPTo(port), admit) }),
+			[]nft.Rule{hold})},
+		{Name: "admit", Rules: []nft.Rule{
+			nft.Of(perClient(setFlows, unix.NFT_DYNSET_OP_ADD,
+				&expr.Connlimit{Count: uint32(n.settings.MaxFlowsPerClient), Flags: expr.NFT_CONNLIMIT_F_INV}), nft.Goto("full")),
+			nft.Of(labelWithClient, nft.Accept),
+		}},
+		{Name: "full", Rules: []nft.Rule{nft.Of(nft.Limit(200, 200), nft.Log(LogGroup, Refused)), nft.Of(nft.Count, nft.Drop)}},
+		{Name: "stuck", Rules: []nft.Rule{nft.Of(nft.Limit(1000, 1000), nft.Log(LogGroup, Stuck)), nft.Drop}},
+		{Name: "hold", Rules: []nft.Rule{
+			nft.Of(perClient(setHolding, unix.NFT_DYNSET_OP_UPDATE,
+				&expr.Limit{Type: expr.LimitTypePkts, Rate: heldPerSecond, Unit: expr.LimitTimeSecond, Burst: heldBurst}), nft.Log(LogGroup, Held)),
+			nft.Drop,
+		}},
+	}
+}
+
+func (n *NAT) translation(l Layout) []nft.Chain {
+	toService := nft.Of(nft.Dst.Is(n.service.AsSlice()...), outbound)
+	dns := nft.Of(nft.DstPort.Is(nft.Port(53)...), translate(expr.NATTypeDestNAT, l.Self, DNSPort))
+	// Unlike masquerade, a fixed address keeps the flows when the uplink goes
+	// down for a moment, and leaves them to be reset when its address changes.
+	source := nft.Rule{&expr.Masq{}}
+	if l.Uplink.IsValid() {
+		source = translate(expr.NATTypeSourceNAT, l.Uplink.Addr(), 0)
+	}
+	return []nft.Chain{
+		{Name: "service", Hook: nftables.ChainHookPrerouting, Priority: *nftables.ChainPriorityNATDest - 1, Type: nftables.ChainTypeNAT, Rules: []nft.Rule{
+			nft.Of(toService, udp, dns),
+			nft.Of(toService, tcp, dns),
+			nft.Of(toService, echo, translate(expr.NATTypeDestNAT, l.Self, 0)),
+		}},
+		{Name: "translate", Hook: nftables.ChainHookPostrouting, Priority: *nftables.ChainPriorityNATSource - 1, Type: nftables.ChainTypeNAT, Rules: []nft.Rule{
+			nft.Of(outbound, nft.Out.Named(n.settings.Interface), source),
+		}},
+	}
+}
+
+func (n *NAT) guards(l Layout) []nft.Chain {
+	uplink := n.settings.Interface
+	// The uplink's own address may lie inside the mesh prefix.
+	notOwn := func(f nft.Field) nft.Rule {
+		return nft.Of(f.Within(n.prefix), nft.If(l.Uplink.IsValid(), f.IsNot(l.Uplink.Addr().AsSlice()...)))
+	}
+	toDNS := nft.Of(nft.Dst.Is(l.Self.AsSlice()...), nft.DstPort.Is(nft.Port(DNSPort)...), nft.Drop)
+	return []nft.Chain{
+		{Name: "input", Hook: nftables.ChainHookInput, Rules: append(n.fromClients(nft.Goto("client_input")),
+			nft.Of(nft.In.Named(uplink), nft.Goto("uplink_input")),
+			nft.Of(udp, toDNS),
+			nft.Of(tcp, toDNS),
+		)},
+		{Name: "client_input", Rules: slices.Concat(
+			[]nft.Rule{
+				nft.Of(status(statusDNAT), status(statusConfirmed), nft.Accept),
+				nft.Of(status(statusDNAT), nft.Goto("admit")),
+				nft.Of(echo, notOwn(nft.Dst), nft.Accept), // the gateway of its /29
+			},
+			each(n.settings.AllowPrivate, func(p netip.Prefix) nft.Rule { return nft.Of(nft.Dst.Within(p), nft.Accept) }),
+			[]nft.Rule{nft.Drop})},
+		{Name: "uplink_input", Rules: []nft.Rule{
+			// A stray segment of a client's connection would draw a reset from this machine.
+			nft.Of(tcp, state(expr.CtStateBitINVALID), nft.Drop),
+			nft.If(l.Uplink.IsValid(), nft.Dst.Within(l.Uplink), nft.Accept),
+			nft.If(l.Uplink.IsValid(), nft.Dst.Within(n.prefix), nft.Drop),
+		}},
+		{Name: "postrouting", Hook: nftables.ChainHookPostrouting, Priority: afterNAT, Rules: []nft.Rule{
+			nft.Of(nft.Out.Named(uplink), nft.Goto("leaving")),
+		}},
+		{Name: "leaving", Rules: []nft.Rule{
+			nft.If(l.Uplink.IsValid(), notOwn(nft.Src), nft.Count, nft.Drop),
+			nft.Of(nft.Dst.Within(n.prefix), nft.In.Named(uplink), nft.Drop), // a reply to a client that has left
+		}},
+	}
+}
+
+func (n *NAT) setTables(l Layout) {
+	n.kernel.SetTable(nft.Table{TableID: ipv4, Sets: sets(), Chains: slices.Concat(n.steering(l), n.admission(l), n.translation(l), n.guards(l))})
+	n.kernel.SetTable(nft.Table{TableID: ipv6, Chains: []nft.Chain{{Name: "input", Hook: nftables.ChainHookInput, Rules: []nft.Rule{
+		nft.Of(nft.UDPTo(wired.LinkPort), nft.In.NotNamed(kernel.WireGuardDevice), nft.Drop),
+	}}}})
+}

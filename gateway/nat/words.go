@@ -1,0 +1,100 @@
+package nat
+
+import (
+	"encoding/binary"
+	"net/netip"
+
+	"github.com/google/nftables/expr"
+	"golang.org/x/sys/unix"
+
+	"smesh/gateway/owner"
+	"smesh/shared/nft"
+)
+
+// This file has the matches and statements that only a gateway needs.
+
+// Bits of a connection's status.
+const (
+	statusConfirmed = 1 << 3
+	statusSNAT      = 1 << 4
+	statusDNAT      = 1 << 5
+)
+
+var (
+	mark     = nft.Meta(expr.MetaKeyMARK, 4)
+	length   = nft.Payload(expr.PayloadBaseNetworkHeader, 2, 2)
+	fragment = nft.Payload(expr.PayloadBaseNetworkHeader, 6, 2)
+	echoID   = nft.Payload(expr.PayloadBaseTransportHeader, 4, 2)
+
+	tcp  = nft.Protocol.Is(byte(owner.TCP))
+	udp  = nft.Protocol.Is(byte(owner.UDP))
+	icmp = nft.Protocol.Is(byte(owner.ICMP))
+	echo = nft.Of(icmp, nft.ICMPType.Is(8))
+	// opens matches a SYN without ACK, FIN or RST.
+	opens = nft.Of(tcp, nft.TCPFlags.Masked([]byte{0x17}, []byte{0x02}))
+
+	// setMark takes the mark from the register.
+	setMark  = nft.Rule{&expr.Meta{Key: expr.MetaKeyMARK, SourceRegister: true, Register: nft.Register}}
+	giveBack = nft.Rule{&expr.Verdict{Kind: expr.VerdictReturn}}
+	prohibit = nft.Rule{&expr.Reject{Type: unix.NFT_REJECT_ICMP_UNREACH, Code: 13}}
+
+	// labelWithClient stores the source address in the connection's mark.
+	labelWithClient = nft.Of(nft.Load(nft.Src), nft.Rule{
+		&expr.Byteorder{SourceRegister: nft.Register, DestRegister: nft.Register, Op: expr.ByteorderNtoh, Len: 4, Size: 4},
+		&expr.Ct{Key: expr.CtKeyMARK, SourceRegister: true, Register: nft.Register},
+	})
+
+	clearDF = nft.Of(nft.Load(fragment), nft.Rule{
+		&expr.Bitwise{SourceRegister: nft.Register, DestRegister: nft.Register, Len: 2, Mask: []byte{0xbf, 0xff}, Xor: []byte{0, 0}},
+		&expr.Payload{
+			OperationType: expr.PayloadWrite, SourceRegister: nft.Register, Base: expr.PayloadBaseNetworkHeader,
+			Offset: 6, Len: 2, CsumType: expr.CsumTypeInet, CsumOffset: 10,
+		},
+	})
+)
+
+// native encodes marks and conntrack's bits, which are in the machine's byte order.
+func native(n uint32) []byte { return binary.NativeEndian.AppendUint32(nil, n) }
+
+func constant(register uint32, value []byte) nft.Rule {
+	return nft.Rule{&expr.Immediate{Register: register, Data: value}}
+}
+
+func anyBit(key expr.CtKey, bits uint32) nft.Rule {
+	return nft.Rule{
+		&expr.Ct{Key: key, Register: nft.Register},
+		&expr.Bitwise{SourceRegister: nft.Register, DestRegister: nft.Register, Len: 4, Mask: native(bits), Xor: native(0)},
+		&expr.Cmp{Op: expr.CmpOpNeq, Register: nft.Register, Data: native(0)},
+	}
+}
+
+func state(bits uint32) nft.Rule  { return anyBit(expr.CtKeySTATE, bits) }
+func status(bits uint32) nft.Rule { return anyBit(expr.CtKeySTATUS, bits) }
+
+func longerThan(size int) nft.Rule {
+	return nft.Of(nft.Load(length), nft.Rule{&expr.Cmp{Op: expr.CmpOpGt, Register: nft.Register, Data: nft.Port(uint16(size))}})
+}
+
+// perClient matches when a test matches that keeps its state for each source address.
+func perClient(set string, operation uint32, test expr.Any) nft.Rule {
+	return nft.Of(nft.Load(nft.Src), nft.Rule{&expr.Dynset{SrcRegKey: nft.Register, SetName: set, Operation: operation, Exprs: []expr.Any{test}}})
+}
+
+// translate rewrites an address, and a port unless that is 0.
+func translate(kind expr.NATType, to netip.Addr, port uint16) nft.Rule {
+	const portRegister = nft.Register + 1
+	nat := &expr.NAT{Type: kind, Family: unix.NFPROTO_IPV4, RegAddrMin: nft.Register}
+	if port != 0 {
+		nat.RegProtoMin, nat.Specified = portRegister, true
+	}
+	return nft.Of(constant(nft.Register, to.AsSlice()), nft.If(port != 0, constant(portRegister, nft.Port(port))), nft.Rule{nat})
+}
+
+// each makes one rule for each value.
+func each[T any](values []T, rule func(T) nft.Rule) []nft.Rule {
+	rules := make([]nft.Rule, len(values))
+	for i, v := range values {
+		rules[i] = rule(v)
+	}
+	return rules
+}
