@@ -1,0 +1,230 @@
+package owner
+
+import (
+	"net/netip"
+	"slices"
+	"testing"
+	"time"
+
+	"smesh/shared/addr"
+	"smesh/shared/wire"
+)
+
+const moment = 50 * time.Millisecond
+
+// send gives a gateway one packet, and lets a moment pass.
+func (w *world) send(at int, f Flow, kind Kind) {
+	w.sites[at].receive(f, kind, 0)
+	w.run(moment)
+}
+
+func (w *world) wantExits(t *testing.T, f Flow, want ...int) {
+	t.Helper()
+	var got []int
+	for _, s := range w.exits[f] {
+		got = append(got, int(s.ID-1))
+	}
+	if !slices.Equal(got, want) {
+		t.Errorf("the packets of %v left by gateways %v, want %v", f, got, want)
+	}
+}
+
+func TestOldFlowsStayAndNewOnesUseTheNearestGateway(t *testing.T) {
+	w, old, young := newWorld(1, 3, false), flow(0, UDP, 1), flow(0, UDP, 2)
+	w.send(0, old, Opening)
+	w.send(1, old, Opening)
+	w.send(1, young, Opening)
+	w.send(0, young, Opening)
+	w.send(0, old, Opening)
+	w.wantExits(t, old, 0, 0, 0)
+	w.wantExits(t, young, 1, 1)
+}
+
+func TestASettledClientCausesNoMessage(t *testing.T) {
+	w := newWorld(1, 3, false)
+	w.send(0, flow(0, UDP, 1), Opening)
+	before := w.sent
+	for port := range uint16(100) {
+		w.send(0, flow(0, UDP, 2+port), Opening)
+	}
+	if w.run(10 * Refresh); w.sent != before {
+		t.Errorf("%d messages were sent", w.sent-before)
+	}
+}
+
+func TestALongListSurvivesLoss(t *testing.T) {
+	w := newWorld(1, 2, false)
+	for port := range uint16(16000) {
+		w.sites[0].tracked[flow(0, UDP, port)] = true
+	}
+	w.loss = 0.02
+	w.send(1, flow(0, UDP, 15999), Opening)
+	w.run(time.Second)
+	w.wantExits(t, flow(0, UDP, 15999), 0)
+	if n := len(w.sites[1].forward); n != 16000 {
+		t.Errorf("%d flows are forwarded", n)
+	}
+}
+
+func TestASilentGatewayDelaysANewFlowOnlyOnce(t *testing.T) {
+	w, f := newWorld(1, 2, false), flow(0, UDP, 1)
+	w.sites[0].machine = nil
+	w.send(1, f, Opening)
+	w.wantExits(t, f)
+	w.run(Patience)
+	w.wantExits(t, f, 1)
+	w.send(1, flow(0, UDP, 2), Opening)
+	w.wantExits(t, flow(0, UDP, 2), 1)
+}
+
+func TestABriefAbsenceLosesNothingAndALongOneEndsTheFlows(t *testing.T) {
+	w, tcp, udp := newWorld(1, 2, false), flow(0, TCP, 1), flow(0, UDP, 2)
+	w.send(0, tcp, Opening)
+	w.send(0, udp, Opening)
+	w.send(1, udp, Opening)
+	away := func(d time.Duration) {
+		w.sites[0].island = 1
+		w.announce()
+		w.run(d)
+		w.send(1, tcp, MidStream)
+		w.send(1, udp, Opening)
+		w.sites[0].island = 0
+	}
+	away(Grace - 4*moment)
+	w.announce()
+	w.send(1, tcp, MidStream)
+	w.send(1, udp, Opening)
+	w.wantExits(t, tcp, 0, 0)
+	w.wantExits(t, udp, 0, 0, 0)
+
+	away(Grace)
+	w.wantExits(t, udp, 0, 0, 0, 1)
+	if w.nudges[tcp] != 1 || w.resets[tcp] != 1 || w.nudges[udp] != 0 {
+		t.Errorf("nudges %v, resets %v; want one of each, for TCP", w.nudges, w.resets)
+	}
+}
+
+func TestAGatewayThatAbandonsItsFlowsIsNotWaitedFor(t *testing.T) {
+	w, f := newWorld(1, 2, false), flow(0, UDP, 2)
+	w.send(0, f, Opening)
+	w.send(1, f, Opening)
+	w.sites[0].Abandoned = true
+	w.announce()
+	w.send(1, f, Opening)
+	w.wantExits(t, f, 0, 0, 1)
+}
+
+func TestAQueryFindsAConnectionThatNoListHeld(t *testing.T) {
+	w, f := newWorld(1, 3, false), flow(0, TCP, 1)
+	w.send(1, flow(0, UDP, 2), Opening)
+	w.sites[2].tracked[f] = true
+	w.send(1, f, MidStream)
+	w.wantExits(t, f, 2)
+}
+
+func TestAStraySegmentOfAnOwnConnectionIsNotReset(t *testing.T) {
+	w, f := newWorld(1, 2, false), flow(0, TCP, 1)
+	w.send(0, f, Opening)
+	w.sites[0].step(func(m *Machine) { m.Packet(w.now, Packet{Flow: f, Kind: MidStream}) })
+	if w.run(2 * QueryTimeout); w.resets[f] != 0 || w.sites[0].machine.held != 0 {
+		t.Errorf("%d resets, %d bytes still held", w.resets[f], w.sites[0].machine.held)
+	}
+}
+
+func TestDoubleClaimsGoByReplyAndThenByAddress(t *testing.T) {
+	w, answered, tied := newWorld(1, 3, false), flow(0, UDP, 1), flow(0, UDP, 3)
+	for _, s := range w.sites[1:] {
+		s.tracked[answered], s.tracked[tied] = s.ID == 3, false
+	}
+	w.send(0, flow(0, UDP, 5), Opening)
+	for f, want := range map[Flow]addr.NodeID{answered: 3, tied: 2} {
+		if got := w.owners(f); !slices.Equal(got, []addr.NodeID{want}) || w.sites[0].forward[f] != want {
+			t.Errorf("%v is at %v and goes to %v, want %v", f, got, w.sites[0].forward[f], want)
+		}
+	}
+}
+
+func TestStickyFlowsFollowTheLiveOnesWithoutAnAsk(t *testing.T) {
+	w, live, next, other := newWorld(1, 2, true), flow(0, UDP, 1), flow(0, TCP, 2), flow(0, TCP, 3)
+	other.Remote = netip.MustParseAddr("203.0.113.10")
+	w.send(0, live, Opening)
+	w.send(1, next, Opening)
+	before := w.sent
+	w.send(1, flow(0, UDP, 4), Opening)
+	w.send(1, other, Opening)
+	w.wantExits(t, next, 0)
+	w.wantExits(t, flow(0, UDP, 4), 0)
+	w.wantExits(t, other, 1)
+	if w.sent != before {
+		t.Errorf("%d messages were sent", w.sent-before)
+	}
+}
+
+func TestForwardingEndsWithTheFlowOrTheClientsStay(t *testing.T) {
+	w, ended, live := newWorld(1, 3, false), flow(0, UDP, 1), flow(0, UDP, 2)
+	w.send(0, ended, Opening)
+	w.send(0, live, Opening)
+	w.send(1, live, Opening)
+	delete(w.sites[0].tracked, ended)
+	w.run(Refresh)
+	if forward := w.sites[1].forward; forward[ended] != 0 || forward[live] != 1 {
+		t.Errorf("after a refresh: %v", forward)
+	}
+	w.send(2, live, Opening)
+	if w.sites[1].forward[live] != 1 {
+		t.Error("forwarding did not linger")
+	}
+	if w.run(Linger); w.sites[1].forward[live] != 0 {
+		t.Error("forwarding outlasted the stay")
+	}
+	s := w.sites[2]
+	s.step(func(m *Machine) { m.Sweep(func(netip.Addr) bool { return false }) })
+	if len(s.machine.clients) != 0 || s.forward[live] != 0 || s.settled[live.Client] {
+		t.Error("a client that has left the mesh is still known")
+	}
+}
+
+func TestAFloodFillsOnlyItsOwnClientsShare(t *testing.T) {
+	w := newWorld(1, 2, false)
+	m, refused := w.sites[1].machine, 0
+	for port := range uint16(3000) {
+		m.Packet(w.now, Packet{flow(0, UDP, port), Opening, make([]byte, 1400)})
+		refused += m.Drain().Refused
+	}
+	if m.held > MaxHeldPerClient || refused == 0 {
+		t.Errorf("%d bytes held, %d packets refused", m.held, refused)
+	}
+	w.send(1, flow(1, UDP, 1), Opening)
+	w.wantExits(t, flow(1, UDP, 1), 1)
+}
+
+// FuzzReceive checks that no message can crash a machine that is waiting for one.
+func FuzzReceive(f *testing.F) {
+	one := flow(0, TCP, 1)
+	claims := pack([]Claim{{one, true}})[0]
+	for _, m := range []Message{
+		{Ask: &Ask{Client: one.Client, From: 9}},
+		{Answer: &Answer{Client: one.Client, Serial: 1, Parts: 1, Claims: claims}},
+		{Answer: &Answer{Client: one.Client, Serial: 1, Part: 65534, Parts: 65535}},
+		{Query: &one},
+		{Verdict: &Verdict{one, true}},
+		{Disown: &Disown{one.Client, claims}},
+		{Disown: &Disown{one.Client, claims[:3]}},
+	} {
+		f.Add(wire.Encode(m))
+	}
+	f.Fuzz(func(t *testing.T, data []byte) {
+		message, err := Decode(data)
+		if err != nil {
+			return
+		}
+		w := newWorld(1, 2, false)
+		s := w.sites[0]
+		s.machine.serial = 0
+		s.receive(one, MidStream, 0)
+		s.step(func(m *Machine) { m.Receive(w.now, 2, message) })
+		if w.run(2 * QueryTimeout); s.machine.held != 0 {
+			t.Error("a packet is held for ever")
+		}
+	})
+}
