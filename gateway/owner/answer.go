@@ -54,15 +54,7 @@ func (m *Machine) completeAnswers(c *client, own []Claim) {
 		if a.parts != nil || a.needs > c.done {
 			continue
 		}
-		var hosts map[Flow]bool
-		if a.Sticky {
-			for _, claim := range own {
-				put(&hosts, claim.Host(), true)
-			}
-		}
-		// New flows that the asker forwards must not look like the client's
-		// return, or the two gateways would take it from each other in turns.
-		m.setPins(c, hosts)
+		m.pin(c, a.Ask, own)
 		m.serial++
 		a.edition, a.parts = m.serial, pack(own)
 		m.sendParts(id, a)
@@ -86,18 +78,4 @@ func (m *Machine) expireAnswers(c *client) {
 			delete(c.answers, id)
 		}
 	}
-}
-
-func (m *Machine) setPins(c *client, hosts map[Flow]bool) {
-	for host := range c.pins {
-		if !hosts[host] {
-			put(&m.out.Pinned, host, false)
-		}
-	}
-	for host := range hosts {
-		if !c.pins[host] {
-			put(&m.out.Pinned, host, true)
-		}
-	}
-	c.pins = hosts
 }

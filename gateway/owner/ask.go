@@ -55,7 +55,7 @@ func (m *Machine) repeatAsks(c *client) {
 		}
 		a.sent, a.next = a.lacking, m.now.Add(interval)
 		m.reached(&c.due, a.next)
-		m.send(id, Message{Ask: &Ask{Client: c.address, Serial: a.serial, Turn: turn, From: a.lacking, Sticky: m.sticky}})
+		m.send(id, Message{Ask: &Ask{c.address, a.serial, turn, a.lacking, m.sticky, c.shared}})
 	}
 }
 

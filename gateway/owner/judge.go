@@ -43,7 +43,7 @@ func (m *Machine) judge(c *client, own []Claim) {
 		m.ask(c, id, retry) // to see that it took effect
 	}
 	if m.sticky {
-		stick(forwards, mine)
+		m.stick(c, forwards, mine)
 	}
 	for id, l := range c.lists {
 		if len(l.replied) == 0 {
@@ -106,20 +106,6 @@ func (m *Machine) decide(c *client, f Flow, mine *list, lost map[addr.NodeID][]C
 		return 0
 	}
 	return winner.ID
-}
-
-// stick adds the hosts that the client talks to only through other gateways.
-func stick(forwards map[Flow]addr.NodeID, mine *list) {
-	hosts := map[Flow]addr.NodeID{}
-	for f, id := range forwards {
-		hosts[f.Host()] = max(hosts[f.Host()], id)
-	}
-	for f := range mine.replied {
-		delete(hosts, f.Host())
-	}
-	for host, id := range hosts {
-		forwards[host] = id
-	}
 }
 
 func (m *Machine) setForwards(c *client, forwards map[Flow]addr.NodeID) {

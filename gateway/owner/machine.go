@@ -60,6 +60,8 @@ type client struct {
 	deferred map[addr.NodeID]Ask
 	answers  map[addr.NodeID]*answer
 	pins     map[Flow]bool
+	// shared holds the hosts that the client reaches through several gateways.
+	shared []netip.Addr
 
 	// One listing runs at a time. A second one may be wanted after it.
 	begun, done, wanted listing

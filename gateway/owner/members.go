@@ -37,6 +37,7 @@ func (m *Machine) SetGateways(now time.Time, gateways []Gateway) {
 				if c.settled || c.round != nil {
 					m.ask(c, g.ID, 0)
 				}
+				m.setPins(c, nil)
 			})
 		}
 	}

@@ -29,6 +29,8 @@ type Ask struct {
 	// Sticky announces that the asker will also forward the client's new flows
 	// to the hosts in the answer.
 	Sticky bool `cbor:"5,keyasint,omitempty"`
+	// Except lists the hosts that Sticky leaves out.
+	Except []netip.Addr `cbor:"6,keyasint,omitempty"`
 }
 
 // Answer is one part of a list of flows. With no Parts it says that the sender
