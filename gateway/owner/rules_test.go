@@ -144,6 +144,21 @@ func TestDoubleClaimsGoByReplyAndThenByAddress(t *testing.T) {
 	}
 }
 
+func TestAHealedPartitionSettlesWithoutTraffic(t *testing.T) {
+	w, f := newWorld(1, 2, false), flow(0, UDP, 2)
+	w.sites[1].island = 1
+	w.announce()
+	w.run(time.Hour)
+	w.send(0, f, Opening)
+	w.send(1, f, Opening)
+	w.sites[1].island = 0
+	w.announce()
+	w.run(time.Second)
+	if owners := w.owners(f); !slices.Equal(owners, []addr.NodeID{1}) || w.sites[0].settled[f.Client] && w.sites[1].settled[f.Client] {
+		t.Errorf("owners %v, settled %v and %v", owners, w.sites[0].settled, w.sites[1].settled)
+	}
+}
+
 func TestStickyFlowsFollowTheLiveOnesWithoutAnAsk(t *testing.T) {
 	w, live, next, other := newWorld(1, 2, true), flow(0, UDP, 1), flow(0, TCP, 2), flow(0, TCP, 3)
 	other.Remote = netip.MustParseAddr("203.0.113.10")

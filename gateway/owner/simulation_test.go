@@ -99,6 +99,13 @@ func (k *walk) play() error {
 	if !k.faults && !k.doubt {
 		k.violated = errors.Join(k.violated, k.checkHistory())
 	}
+	// A gateway that crashes forgets which claims it had yet to check. The next
+	// ask finds them, and any new flow to a new host starts one.
+	for i := range k.at {
+		f := flow(byte(i), UDP, 0)
+		f.Remote = netip.MustParseAddr("203.0.113.99")
+		k.transmit(f, true)
+	}
 	for range 3 {
 		for _, f := range k.flows {
 			k.transmit(f, len(k.owners(f)) == 0)
