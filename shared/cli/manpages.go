@@ -3,6 +3,8 @@
 package cli
 
 import (
+	"slices"
+
 	"github.com/spf13/cobra"
 	"github.com/spf13/cobra/doc"
 )
@@ -16,7 +18,7 @@ func init() {
 			root := cmd.Root()
 			root.DisableAutoGenTag = true
 			if completion, _, err := root.Find([]string{"completion"}); err == nil {
-				completion.ResetCommands() // one page is enough for all shells
+				completion.RemoveCommand(slices.Clone(completion.Commands())...) // one page is enough for all shells
 				completion.Run = func(*cobra.Command, []string) {}
 			}
 			return doc.GenManTree(root, &doc.GenManHeader{Section: "8", Source: "SMesh " + Version, Manual: "SMesh"}, args[0])

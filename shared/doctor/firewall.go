@@ -10,15 +10,12 @@ import (
 	"golang.org/x/sys/unix"
 
 	"smesh/shared/config"
+	"smesh/shared/kernel"
 	"smesh/shared/wire"
 )
 
-// The daemons' devices, as another firewall sees them.
-const (
-	tunnelDevice = "smesh0"
-	accessDevice = "smesh-ap"
-	wireDevice   = "smesh-wire"
-)
+// dnsPort is where a gateway's table redirects its clients' DNS queries.
+const dnsPort = 4753
 
 // packet is the first of a flow that the mesh depends on. It is for this
 // machine unless it has an out.
@@ -53,15 +50,15 @@ func (e *exam) vitalPackets() (vital []packet) {
 	}
 	access := e.Access.Interface
 	if access != "" && e.Access.Mode == config.Associated {
-		access = accessDevice
+		access = kernel.AccessDevice
 	}
 	if access != "" {
-		both(access, tunnelDevice)
+		both(access, kernel.TunnelDevice)
 	}
 	if up := e.Uplink; e.role == config.Gateway {
 		vital = append(vital, packet{v4, up.Interface, "", udp, up.Port}, packet{v4, up.Interface, "", udp, up.Port + 1},
-			packet{v4, tunnelDevice, "", udp, 53}, packet{v4, tunnelDevice, up.Interface, unix.IPPROTO_TCP, 443},
-			packet{v4, wireDevice, "", udp, wire.TunnelPort})
+			packet{v4, kernel.TunnelDevice, "", udp, dnsPort}, packet{v4, kernel.TunnelDevice, up.Interface, unix.IPPROTO_TCP, 443},
+			packet{v4, kernel.WireDevice, "", udp, wire.TunnelPort})
 	}
 	return vital
 }

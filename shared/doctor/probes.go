@@ -9,6 +9,9 @@ import (
 	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
+
+	"smesh/shared/kernel"
+	"smesh/shared/wire"
 )
 
 // Each probe makes the real thing, as only that also loads the module for it.
@@ -22,21 +25,10 @@ func probeIPv6() error {
 }
 
 func probeTunnel() error {
-	const name = "probe0"
-	request := nl.NewNetlinkRequest(unix.RTM_NEWLINK, unix.NLM_F_CREATE|unix.NLM_F_ACK)
-	request.AddData(nl.NewIfInfomsg(unix.AF_UNSPEC))
-	request.AddData(nl.NewRtAttr(unix.IFLA_IFNAME, nl.ZeroTerminated(name)))
-	info := nl.NewRtAttr(unix.IFLA_LINKINFO, nil)
-	info.AddRtAttr(nl.IFLA_INFO_KIND, nl.NonZeroTerminated("vxlan"))
-	data := info.AddRtAttr(nl.IFLA_INFO_DATA, nil)
-	data.AddRtAttr(unix.IFLA_VXLAN_COLLECT_METADATA, []byte{1})
-	data.AddRtAttr(unix.IFLA_VXLAN_LEARNING, []byte{0})
-	data.AddRtAttr(unix.IFLA_VXLAN_GPE, nil)
-	request.AddData(info)
-	if _, err := request.Execute(unix.NETLINK_ROUTE, 0); err != nil {
+	if err := kernel.Tunnel(wire.TunnelPort).Create(new(netlink.Handle), 0); err != nil {
 		return err
 	}
-	link, err := netlink.LinkByName(name)
+	link, err := netlink.LinkByName(kernel.TunnelDevice)
 	if err == nil {
 		err = netlink.LinkSetUp(link)
 	}
@@ -65,7 +57,8 @@ func probeRules() error {
 // probeMacvlan asks for one on the loopback device. Only the driver knows that
 // this is invalid; without it the kind is unsupported.
 func probeMacvlan() error {
-	err := netlink.LinkAdd(&netlink.Macvlan{LinkAttrs: netlink.LinkAttrs{Name: "probe1", ParentIndex: 1}})
+	const loopback = 1
+	err := kernel.VirtualGateway("lo").Create(new(netlink.Handle), loopback)
 	if errors.Is(err, unix.EINVAL) {
 		return nil
 	}
@@ -73,7 +66,7 @@ func probeMacvlan() error {
 }
 
 func probeWireGuard() error {
-	if netlink.LinkAdd(&netlink.Wireguard{LinkAttrs: netlink.LinkAttrs{Name: "probe2"}}) == nil {
+	if netlink.LinkAdd(&netlink.Wireguard{LinkAttrs: netlink.LinkAttrs{Name: kernel.WireGuardDevice}}) == nil {
 		return nil
 	}
 	tun, err := os.OpenFile("/dev/net/tun", os.O_RDWR, 0)

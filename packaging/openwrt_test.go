@@ -1,0 +1,90 @@
+//go:build packages
+
+package packaging
+
+import (
+	"archive/tar"
+	"bytes"
+	"compress/gzip"
+	"errors"
+	"io"
+	"maps"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+)
+
+// routers maps OpenWrt's architectures to QEMU's.
+var routers = map[string]string{
+	"mipsel_24kc": "mipsel", "mips_24kc": "mips", "arm_cortex-a7_neon-vfpv4": "arm", "aarch64_cortex-a53": "aarch64", "x86_64": "x86_64",
+}
+
+// unpack reads a gzipped tar as strictly as opkg does, which knows no PAX headers.
+func unpack(t *testing.T, archive []byte) map[string][]byte {
+	t.Helper()
+	plain, err := gzip.NewReader(bytes.NewReader(archive))
+	if err != nil {
+		t.Fatal(err)
+	}
+	files := map[string][]byte{}
+	for entries := tar.NewReader(plain); ; {
+		header, err := entries.Next()
+		if errors.Is(err, io.EOF) {
+			return files
+		}
+		if err != nil {
+			t.Fatal(err)
+		}
+		if header.Format != tar.FormatGNU || header.Uid != 0 || !strings.HasPrefix(header.Name, "./") {
+			t.Errorf("%s is in format %s and owned by %d", header.Name, header.Format, header.Uid)
+		}
+		if files[header.Name], err = io.ReadAll(entries); err != nil {
+			t.Fatal(err)
+		}
+	}
+}
+
+func TestIpks(t *testing.T) {
+	for arch, cpu := range routers {
+		t.Run(arch, func(t *testing.T) {
+			ipk, err := os.ReadFile(built(t, "smesh-agent", arch, "ipk"))
+			if err != nil {
+				t.Fatal(err)
+			}
+			outer := unpack(t, ipk)
+			names := slices.Sorted(maps.Keys(outer))
+			if !slices.Equal(names, []string{"./control.tar.gz", "./data.tar.gz", "./debian-binary"}) || string(outer["./debian-binary"]) != "2.0\n" {
+				t.Fatalf("holds %v", names)
+			}
+			control, data := unpack(t, outer["./control.tar.gz"]), unpack(t, outer["./data.tar.gz"])
+			contains(t, string(control["./control"]), "Package: smesh-agent\n", "Architecture: "+arch+"\n", "kmod-vxlan")
+			contains(t, string(control["./conffiles"]), "/etc/smesh/agent.yaml")
+			contains(t, string(data["./lib/upgrade/keep.d/smesh-agent"]), "/etc/smesh/")
+
+			binary, program := data["./usr/bin/smesh-agent"], filepath.Join(t.TempDir(), "smesh-agent")
+			if err := os.WriteFile(program, binary, 0o755); err != nil {
+				t.Fatal(err)
+			}
+			runsCheck(t, cpu, program)
+			const mebibyte = 1 << 20
+			binarySize, ipkSize := float64(len(binary))/mebibyte, float64(len(ipk))/mebibyte
+			t.Logf("program %.2f MiB, ipk %.2f MiB", binarySize, ipkSize)
+			if strings.HasPrefix(arch, "mips") && (binarySize > 9 || ipkSize > 3.2) {
+				t.Error("too large for a router's flash: the limits are 9 and 3.2 MiB")
+			}
+		})
+	}
+}
+
+func TestApksNameTheirArchitecture(t *testing.T) {
+	for arch := range routers {
+		apk := built(t, "smesh-agent", arch, "apk")
+		contains(t, sh(t, `tar -xzOf "$1" .PKGINFO; tar -tzf "$1"`, apk), "arch = "+arch+"\n", "depend = kmod-vxlan", ".post-upgrade", "usr/bin/smesh-agent")
+	}
+}
+
+func TestOpenWrtScripts(t *testing.T) {
+	t.Log(sh(t, unshare()+`packaging/testdata/ipk-life "$1"`, t.TempDir()))
+}
