@@ -1,0 +1,154 @@
+package gateway
+
+import (
+	"fmt"
+	"net/netip"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/miekg/dns"
+
+	"smesh/cmd/smesh-lab/internal/lab"
+	"smesh/cmd/smesh-lab/internal/labtest"
+	"smesh/cmd/smesh-lab/internal/meter"
+	"smesh/cmd/smesh-lab/internal/netns"
+	"smesh/cmd/smesh-lab/internal/scenario"
+)
+
+var service = netip.MustParseAddr("10.0.0.1")
+
+func resolveAt(ns *netns.Namespace, network string, server netip.AddrPort) error {
+	conn, err := dial(ns, network, server, 300*time.Millisecond)
+	if err != nil {
+		return err
+	}
+	defer conn.Close()
+	client := dns.Client{Timeout: 300 * time.Millisecond}
+	answer, _, err := client.ExchangeWithConn(new(dns.Msg).SetQuestion(lab.FarName, dns.TypeA), &dns.Conn{Conn: conn})
+	if err == nil && (len(answer.Answer) != 1 || !strings.HasSuffix(answer.Answer[0].String(), lab.FarAddr.String())) {
+		err = fmt.Errorf("wrong answer: %s", answer)
+	}
+	return err
+}
+
+func (m *mesh) resolve(network string) error {
+	return resolveAt(m.phone.Namespace, network, netip.AddrPortFrom(service, 53))
+}
+
+func (m *mesh) servesItsAddress() {
+	m.t.Helper()
+	m.resolves()
+	must(m.t, m.Await(patience, func() error { return m.resolve("tcp") }))
+	for _, to := range []netip.Addr{service, m.phone.Addr().Next()} {
+		m.run(m.phone, "busybox", "ping", "-c1", "-W10", to.String())
+	}
+}
+
+func TestDNSAndPingAtTheServiceAddress(t *testing.T) {
+	t.Parallel()
+	m := &mesh{Lab: labtest.Build(t, islands()), t: t}
+	for _, gateway := range m.Gateways() {
+		m.listen(gateway.Namespace, "udp4", ":53") // the machine's own resolver
+	}
+	m = ready(t, m.Lab)
+	m.servesItsAddress()
+	m.goEast()
+	m.servesItsAddress()
+}
+
+func TestAnUplinkInsideTheMeshPrefix(t *testing.T) {
+	t.Parallel()
+	s := islands()
+	s.Nodes[0].Uplink.NAT = true
+	s.Nodes[0].Settings = scenario.Settings{"uplink.check": ""}
+	l := labtest.Build(t, s)
+	west, home := l.Node("west"), l.Node("west").Uplink.Home
+	must(t, west.RemoveAddress(lab.UplinkInterface, netip.MustParsePrefix("192.168.1.2/24")))
+	must(t, west.AddAddress(lab.UplinkInterface, netip.MustParsePrefix("10.0.0.7/24")))
+	must(t, west.DefaultRoute(lab.UplinkInterface, service))
+	must(t, home.AddAddress("lan0", netip.PrefixFrom(service, 24)))
+	must(t, home.Nft(`add rule ip home postrouting oifname "eth0" ip saddr 10.0.0.7 masquerade`))
+	m := ready(t, l)
+	m.servesItsAddress()
+	call, download := m.call(meter.CallOptions{}), m.transfer(meter.Down)
+	m.goEast()
+	m.flowing(call)
+	m.intact(download)
+	labtest.NoWrongSource(t, l, call)
+	must(t, m.Sleep(2*time.Second))
+	if strings.Contains(west.Log(), "the uplink") {
+		t.Error("the check of the next hop failed")
+	}
+}
+
+func TestNobodyGetsWhereTheyDoNotBelong(t *testing.T) {
+	s := islands()
+	s.Nodes[0].Uplink.NAT = true
+	s.Nodes[0].Settings = scenario.Settings{"uplink.allow_private": "[192.168.1.9/32]"}
+	m := start(t, s)
+	home, printer := m.west.Uplink.Home, netip.MustParseAddr("192.168.1.9")
+	must(t, home.AddAddress("lan0", netip.PrefixFrom(printer, 24)))
+	phone, lan := m.listen(m.phone.Namespace, "udp4", ":7000"), m.listen(home, "udp4", ":7000")
+	gateway := m.listen(m.west.Namespace, "udp4", ":7000")
+	status, err := m.west.Status()
+	must(t, err)
+	uplink := netip.MustParseAddr("192.168.1.2")
+
+	m.reach(phone, lan, udp(printer, 7000), []byte("a listed address"))
+	m.blocked("a client to the home router", phone, lan, udp(uplink.Prev(), 7000))
+	m.blocked("a client to its gateway's uplink", phone, gateway, udp(uplink, 7000))
+	m.blocked("a client to its gateway's node address", phone, gateway, udp(status.Address, 7000))
+
+	m.run(home, "ip", "route", "add", "10.0.0.0/8", "via", uplink.String())
+	m.reach(lan, gateway, udp(uplink, 7000), []byte("the machine's own"))
+	m.blocked("the uplink to a client", lan, phone, udp(m.phone.Addr(), 7000))
+	m.blocked("the uplink to a node address", lan, gateway, udp(status.Address, 7000))
+	for _, server := range []netip.AddrPort{
+		netip.AddrPortFrom(service, 53), netip.AddrPortFrom(uplink, 53), netip.AddrPortFrom(uplink, 4753), netip.AddrPortFrom(status.Address, 4753),
+	} {
+		if resolveAt(home, "udp", server) == nil {
+			t.Errorf("DNS answers on the uplink at %s", server)
+		}
+	}
+
+	knocker := m.listen(m.Far.Namespace, "udp4", ":0")
+	must(t, m.Await(patience, func() error {
+		_, _ = knocker.WriteTo([]byte("not a knock"), udp(m.east.Uplink.Public(), 4797))
+		if m.east.Count("knocks_refused") == 0 {
+			return fmt.Errorf("the malformed knock was not counted")
+		}
+		return nil
+	}))
+	m.goEast()
+	m.blocked("a client to the gateway that serves it", phone, m.listen(m.east.Namespace, "udp4", ":7000"), udp(m.east.Uplink.Public(), 7000))
+	labtest.NoWrongSource(t, m.Lab)
+}
+
+func TestAClientAtItsLimitDisturbsNoFlow(t *testing.T) {
+	const limit = 100
+	s := islands()
+	s.Settings = scenario.Settings{"uplink.max_flows_per_client": fmt.Sprint(limit)}
+	s.Clients = append(s.Clients, scenario.Client{Name: "other"})
+	m := start(t, s)
+	call, socket := m.call(meter.CallOptions{}), m.listen(m.phone.Namespace, "udp4", ":0")
+	for port := range uint16(10 * limit) {
+		_, _ = socket.WriteTo([]byte("x"), udp(lab.FarAddr, 10000+port))
+	}
+	m.flowing(call)
+	m.flowing(labtest.Call(t, m.Client("other"), m.Far, meter.CallOptions{}))
+	flows, err := m.west.Flows()
+	must(t, err)
+	own := 0
+	for _, f := range flows {
+		if f.Client.Addr() == m.phone.Addr() {
+			own++
+		}
+	}
+	if own < limit-10 || own > limit {
+		t.Errorf("the client has %d flows at a limit of %d", own, limit)
+	}
+	if lines := strings.Count(m.west.Log(), "max_flows_per_client"); lines != 1 || m.west.Count("flows_refused") == 0 {
+		t.Errorf("%d log lines, and a counter of %d", lines, m.west.Count("flows_refused"))
+	}
+}
