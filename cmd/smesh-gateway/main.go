@@ -2,6 +2,7 @@
 package main
 
 import (
+	"smesh/agent"
 	"smesh/gateway"
 	"smesh/shared/cli"
 	"smesh/shared/config"
@@ -13,6 +14,9 @@ func main() { cli.Main(daemon.Program(config.Gateway, services)) }
 
 func services(s config.Settings) []node.Service {
 	all := []node.Service{gateway.New()}
+	if s.Access.Interface != "" {
+		all = append(all, agent.New())
+	}
 	if s.Web.Listen.IsValid() {
 		all = append(all, gateway.NewPage())
 	}

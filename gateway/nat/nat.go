@@ -7,7 +7,6 @@
 package nat
 
 import (
-	"encoding/binary"
 	"net/netip"
 	"slices"
 
@@ -18,7 +17,6 @@ import (
 	"smesh/shared/config"
 	"smesh/shared/dataplane"
 	"smesh/shared/kernel"
-	"smesh/shared/nft"
 )
 
 const (
@@ -120,15 +118,13 @@ func (n *NAT) Follow(out owner.Output) {
 		n.member(setSettled, client.AsSlice(), settled)
 	}
 	for host, pinned := range out.Pinned {
-		n.member(setPinned, key(host), pinned)
+		_, key := element(host)
+		n.member(setPinned, key, pinned)
 	}
 }
 
 func (n *NAT) forward(f owner.Flow, id addr.NodeID) {
-	set := mapOwners
-	if f.IsHost() {
-		set = mapSticky
-	}
+	set, key := element(f)
 	if n.forwards[f] != 0 {
 		delete(n.forwards, f)
 		n.roamed[f.Client]--
@@ -136,9 +132,9 @@ func (n *NAT) forward(f owner.Flow, id addr.NodeID) {
 	if to, ok := n.owners[id]; ok {
 		n.forwards[f] = id
 		n.roamed[f.Client]++
-		n.kernel.SetElement(ipv4, set, key(f), native(ownerRule(to).Mark))
+		n.kernel.SetElement(ipv4, set, key, native(ownerRule(to).Mark))
 	} else {
-		n.kernel.DeleteElement(ipv4, set, key(f))
+		n.kernel.DeleteElement(ipv4, set, key)
 	}
 	if n.member(setRoamed, f.Client.AsSlice(), n.roamed[f.Client] > 0); n.roamed[f.Client] == 0 {
 		delete(n.roamed, f.Client)
@@ -151,30 +147,4 @@ func (n *NAT) member(set string, key []byte, in bool) {
 	} else {
 		n.kernel.DeleteElement(ipv4, set, key)
 	}
-}
-
-func key(f owner.Flow) []byte {
-	if f.IsHost() {
-		return nft.Key(f.Client.AsSlice(), f.Remote.AsSlice())
-	}
-	return nft.Key(f.Client.AsSlice(), f.Remote.AsSlice(), []byte{byte(f.Protocol)}, nft.Port(f.ClientPort), nft.Port(f.RemotePort))
-}
-
-// Inherited returns the flows that an earlier run left forwarded, with their
-// owners' node addresses.
-func (n *NAT) Inherited() map[owner.Flow]netip.Addr {
-	flows := map[owner.Flow]netip.Addr{}
-	for _, set := range []string{mapOwners, mapSticky} {
-		elements, _ := n.kernel.Elements(ipv4, set) // on a first run there is no table
-		for _, e := range elements {
-			k := append(e.Key, make([]byte, 20)...) //nolint:gocritic // pads a host's key to a flow's
-			if len(e.Val) == 4 {
-				flows[owner.Flow{
-					Client: netip.AddrFrom4([4]byte(k)), Remote: netip.AddrFrom4([4]byte(k[4:])), Protocol: owner.Protocol(k[8]),
-					ClientPort: binary.BigEndian.Uint16(k[12:]), RemotePort: binary.BigEndian.Uint16(k[16:]),
-				}] = addr.Add(n.prefix.Addr(), binary.NativeEndian.Uint32(e.Val)&ownerBits)
-			}
-		}
-	}
-	return flows
 }

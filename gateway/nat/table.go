@@ -6,7 +6,6 @@ import (
 	"time"
 
 	"github.com/google/nftables"
-	"github.com/google/nftables/binaryutil"
 	"github.com/google/nftables/expr"
 	"golang.org/x/sys/unix"
 
@@ -35,14 +34,16 @@ const (
 const DNSPort = 4753
 
 const (
-	setSettled = "settled" // clients
-	setRoamed  = "roamed"  // clients with an entry in either map
-	mapOwners  = "owners"  // a flow to its owner's mark
-	mapSticky  = "sticky"  // client and host, likewise
-	setPinned  = "pinned"  // client and host
-	setFlows   = "flows"   // counts each client's flows
-	setHolding = "holding" // meters each client's held packets
-	setNoticed = "noticed" // clients whose SYN was copied a moment ago
+	setSettled  = "settled"  // clients
+	setRoamed   = "roamed"   // clients with an entry in any of the maps
+	mapOwners   = "owners"   // a TCP or UDP flow to its owner's mark
+	mapEchoes   = "echoes"   // a ping, likewise
+	mapPortless = "portless" // a flow of another protocol, likewise
+	mapSticky   = "sticky"   // client and host, likewise
+	setPinned   = "pinned"   // client and host
+	setFlows    = "flows"    // counts each client's flows
+	setHolding  = "holding"  // meters each client's held packets
+	setNoticed  = "noticed"  // clients whose SYN was copied a moment ago
 
 	// afterGuards comes after the node's table, and before conntrack.
 	afterGuards nftables.ChainPriority = -290
@@ -70,14 +71,20 @@ var (
 
 func sets() []nftables.Set {
 	client := nftables.TypeIPAddr
-	host := nftables.MustConcatSetType(client, nftables.TypeIPAddr)
-	flow := nftables.MustConcatSetType(client, nftables.TypeIPAddr, nftables.TypeInetProto, nftables.TypeInetService, nftables.TypeInetService)
+	hostAnd := func(more ...nftables.SetDatatype) nftables.SetDatatype {
+		return nftables.MustConcatSetType(append([]nftables.SetDatatype{client, nftables.TypeIPAddr}, more...)...)
+	}
+	marks := func(name string, key nftables.SetDatatype) nftables.Set {
+		return nftables.Set{Name: name, KeyType: key, IsMap: true, DataType: nftables.TypeMark}
+	}
 	return []nftables.Set{
 		{Name: setSettled, KeyType: client},
 		{Name: setRoamed, KeyType: client},
-		{Name: mapOwners, KeyType: flow, IsMap: true, DataType: nftables.TypeMark, KeyByteOrder: binaryutil.BigEndian},
-		{Name: mapSticky, KeyType: host, IsMap: true, DataType: nftables.TypeMark, KeyByteOrder: binaryutil.BigEndian},
-		{Name: setPinned, KeyType: host},
+		marks(mapOwners, hostAnd(nftables.TypeInetProto, nftables.TypeInetService, nftables.TypeInetService)),
+		marks(mapEchoes, hostAnd(nftables.TypeInetService)),
+		marks(mapPortless, hostAnd(nftables.TypeInetProto)),
+		marks(mapSticky, hostAnd()),
+		{Name: setPinned, KeyType: hostAnd()},
 		{Name: setFlows, KeyType: client, Dynamic: true},
 		{Name: setHolding, KeyType: client, Dynamic: true, HasTimeout: true, Timeout: 5 * time.Second},
 		{Name: setNoticed, KeyType: client, Dynamic: true, HasTimeout: true, Timeout: 50 * time.Millisecond},
@@ -91,11 +98,7 @@ func (n *NAT) fromClients(then nft.Rule) []nft.Rule {
 
 // steering marks each packet for the uplink or for its flow's owner.
 func (n *NAT) steering(l Layout) []nft.Chain {
-	const zeroPorts = unix.NFT_REG32_03 // the key's last two words
 	forward := nft.Of(setMark, nft.Notrack, nft.Accept)
-	lookUp := func(ports nft.Rule) nft.Rule {
-		return nft.Of(nft.Load(nft.Src, nft.Dst, nft.Protocol), constant(zeroPorts, make([]byte, 8)), ports, nft.Mapped(mapOwners), forward)
-	}
 	ports := nft.Of(nft.Mapped(mapOwners, nft.Src, nft.Dst, nft.Protocol, nft.SrcPort, nft.DstPort), forward)
 	return []nft.Chain{
 		{Name: "prerouting", Hook: nftables.ChainHookPrerouting, Priority: afterGuards, Rules: n.fromClients(nft.Goto("from_client"))},
@@ -109,8 +112,8 @@ func (n *NAT) steering(l Layout) []nft.Chain {
 		{Name: "roamed", Rules: []nft.Rule{
 			nft.Of(tcp, ports),
 			nft.Of(udp, ports),
-			nft.Of(echo, lookUp(nft.Load(nft.Src, nft.Dst, nft.Protocol, echoID)[3:])),
-			nft.Of(nft.Protocol.IsNot(byte(owner.TCP)), nft.Protocol.IsNot(byte(owner.UDP)), nft.Protocol.IsNot(byte(owner.ICMP)), lookUp(nil)),
+			nft.Of(echo, nft.Mapped(mapEchoes, nft.Src, nft.Dst, echoID), forward),
+			nft.Of(nft.Mapped(mapPortless, nft.Src, nft.Dst, nft.Protocol), forward),
 			nft.If(n.settings.StickyAddress, nft.Mapped(mapSticky, nft.Src, nft.Dst), forward),
 		}},
 	}

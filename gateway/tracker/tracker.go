@@ -55,7 +55,7 @@ type table struct{ *conntrack.Conn }
 func Open() (Table, error) {
 	conn, err := conntrack.Dial(nil)
 	if err == nil {
-		if _, err = conn.StatsGlobal(); err != nil {
+		if _, err = conn.Stats(); err != nil {
 			_ = conn.Close()
 		}
 	}
