@@ -38,6 +38,6 @@ clients:
       - {to: [0, 0], in: 26s, rest: 2s}
 
 expect:
-  router_handoffs: 5
-  gateway_handoffs: 2
+  router_handoffs: 10
+  gateway_handoffs: 4
   nearest: {r-1: gw-1, r-2: gw-1, r-3: gw-2, r-4: gw-2, r-5: gw-3, gw-3: gw-3}
