@@ -163,7 +163,7 @@ func TestDeletedStateIsRepairedAndLeaksNothing(t *testing.T) {
 		must(t, n.Nft("table ip other { chain forward { type filter hook forward priority 0; ct state invalid counter; }; }"))
 	}
 	m := ready(t, l)
-	roamed, download := m.call(meter.CallOptions{Interval: 2 * time.Millisecond}), m.transfer(meter.Down)
+	roamed := m.call(meter.CallOptions{Interval: 2 * time.Millisecond})
 	m.goEast()
 	for _, damage := range [][]string{
 		{"nft", "delete", "table", "ip", "smesh_gateway"},
@@ -178,7 +178,7 @@ func TestDeletedStateIsRepairedAndLeaksNothing(t *testing.T) {
 			t.Logf("%s: %v: flowing after %s", gateway.Name, damage, time.Since(began).Round(time.Millisecond))
 		}
 	}
-	m.intact(download)
+	m.intact(m.transfer(meter.Down))
 	labtest.NoWrongSource(t, m.Lab, roamed)
 }
 
