@@ -136,7 +136,7 @@ func (m *Machine) follow(now time.Time, mac addr.MAC) {
 		m.settleAddress(lease)
 	}
 	best, _ := m.view.Lease(mac)
-	if c == nil || c.claim == nil || best.Router == m.view.Self() {
+	if !claimed || c.claim == nil || best.Router == m.view.Self() {
 		return
 	}
 	if c.member() && m.mode(config.Steered) && best.Router.Mode == wire.Steered {

@@ -27,12 +27,11 @@ type controlGroup struct {
 	toldAt time.Time
 
 	// As a monitor.
-	informant    addr.NodeID
-	informed     bool
-	memberMetric wire.Metric
-	rank         uint8
-	wins         int
-	astray       bool
+	informant addr.NodeID
+	informed  bool
+	rank      uint8
+	wins      int
+	astray    bool
 
 	// As the leading member.
 	monitors []monitor
@@ -54,9 +53,10 @@ func (m *Machine) tellMember(now time.Time, c *client, member addr.NodeID) time.
 	if c.informant != member {
 		c.controlGroup = controlGroup{informant: member}
 	}
-	stale := now.Sub(c.toldAt) >= refresh
-	news := !c.informed || c.astray || apart(metric.Quick, c.told.Quick, monitorStep) || apart(metric.Signal, c.told.Signal, monitorStep/2) ||
-		(metric.Quick >= 95 && c.told.Quick < 95)
+	// While we must ask for heartbeats ourselves, the member may have lost the client.
+	stale := now.Sub(c.toldAt) >= refresh || (c.asked > 1 && c.asked < giveUp && c.misses == 0 && c.sampledAt.After(c.toldAt))
+	stale = stale || apart(metric.Signal, c.told.Signal, 2*memberStep)
+	news := !c.informed || c.astray || apart(metric.Quick, c.told.Quick, monitorStep) || (metric.Quick >= 95 && c.told.Quick < 95)
 	if (metric.Samples == 0 && !c.astray) || (!news && !stale) {
 		return time.Time{}
 	}

@@ -15,6 +15,10 @@ const (
 	// An idle client that misses a heartbeat gets a run of quick ones, to tell
 	// chance from a walk.
 	quickRun = 12
+	// After missesToSearch in a row, routers farther off are asked to probe, and
+	// after giveUp, probes are slow again.
+	missesToSearch = 8
+	giveUp         = 48
 	// lateBy is the lateness of our own timer at which a reply may still be
 	// waiting unread, and grace how long it then gets.
 	lateBy = 10 * time.Millisecond
@@ -67,13 +71,14 @@ func (m *Machine) heartbeat(now time.Time, c *client, b beat) {
 	}
 	prompted := c.waiting
 	c.waiting, c.misses = false, 0
-	if !c.member() {
-		c.quick = b.quick
-		c.beatAt = now.Add(m.interval(b.quick) * 7 / 4)
+	if !b.offline && (!prompted || !m.online) {
+		c.onlineAt = now
+		if _, served := m.serving(c.mac); !served && now.Sub(c.servedAt) > time.Second {
+			c.elsewhereUntil = now.Add(m.interval(b.quick) * 5 / 2)
+		}
 	}
-	_, served := m.serving(c.mac)
-	if !b.offline && !prompted && (!m.online || (!served && now.Sub(c.servedAt) > time.Second)) {
-		c.elsewhereUntil = now.Add(m.interval(b.quick && m.online) * 5 / 2)
+	if !m.leads(c) && !prompted {
+		c.quick, c.asked, c.beatAt = b.quick, 0, now.Add(m.interval(b.quick)*7/4)
 	}
 }
 
@@ -93,7 +98,14 @@ func (m *Machine) sample(now time.Time, c *client, heard bool) {
 
 // yields reports that a router which we cannot reach serves the client, and is
 // no worse placed to. Taking the client would start the oscillation of SMesh 7.2.7.
-func (m *Machine) yields(now time.Time, c *client) bool { return now.Before(c.elsewhereUntil) }
+func (m *Machine) yields(now time.Time, c *client) bool { return now.Before(m.yieldsUntil(c)) }
+
+func (m *Machine) yieldsUntil(c *client) time.Time {
+	if m.online || c.onlineAt.IsZero() {
+		return c.elsewhereUntil
+	}
+	return c.onlineAt.Add(m.interval(false) * 5 / 2)
+}
 
 // pace counts missed heartbeats and asks for more. The leading member asks for
 // all of them; the others only when they hear none.
@@ -102,42 +114,63 @@ func (m *Machine) pace(now time.Time, c *client) time.Time {
 	if !ok || (c.claim != nil && c.claim.Away) {
 		return time.Time{}
 	}
-	leads := m.leads(c)
 	if m.settings.Access.Heartbeat == config.HeartbeatDHCP {
 		return m.awaitRenewal(now, c)
 	}
-	active := now.Before(c.activeUntil) && c.misses < 4*quickRun
-	if leads && active && !c.quick && c.misses == 0 {
+	leads, active := m.leads(c), now.Before(c.activeUntil) && c.misses < giveUp
+	switch {
+	case leads && active && !c.quick && c.misses == 0:
 		c.beatAt = earliest(c.beatAt, c.probedAt.Add(m.interval(true)))
-	}
-	if c.beatAt.IsZero() && !leads { // first heard: give the member time to ask
-		c.beatAt, c.misses = now.Add(m.interval(true)), missesToProbe
+	case !leads && c.beatAt.IsZero(): // heard by some other frame
+		c.beatAt, c.asked = now.Add(m.interval(true)), 1
 	}
 	if now.Before(c.beatAt) {
 		return c.beatAt
 	}
-	if c.waiting || !leads {
+	if c.waiting || (!leads && c.asked == 0) {
 		if !c.graced && now.Sub(c.beatAt) > lateBy {
 			c.graced, c.beatAt = true, now.Add(grace)
 			return c.beatAt
 		}
-		if leads && !c.quick && c.misses == 0 && c.meter.Metric().Samples > 0 {
-			c.quickLeft = quickRun
-		}
 		c.misses++
 		m.sample(now, c, false)
 	}
+	c.graced = false
 	if leads {
-		c.quick, c.quickLeft = active || c.quickLeft > 0, max(c.quickLeft-1, 0)
-	} else if c.misses >= 2*quickRun {
-		c.quick = false
+		m.paceAsMember(now, c, active)
+	} else {
+		m.paceAsMonitor(now, c)
 	}
-	c.graced, c.waiting, c.beatAt = false, leads || c.misses >= missesToProbe, now.Add(m.interval(c.quick))
 	if c.waiting {
 		c.probedAt = now
 		m.out.Probe(Probe{To: c.mac, Target: lease.Address, From: m.prober(lease.Client, beat{c.quick, !m.online}), Overheard: true})
 	}
 	return c.beatAt
+}
+
+func (m *Machine) paceAsMember(now time.Time, c *client, active bool) {
+	if c.misses == 1 && !c.quick && c.meter.Metric().Samples > 0 {
+		c.quickLeft = quickRun
+	}
+	if c.misses >= missesToSearch && now.Before(c.activeUntil) {
+		m.seek(c.claim.Address) // it may be where no monitor has heard of it
+	}
+	c.quick, c.quickLeft = active || c.quickLeft > 0, max(c.quickLeft-1, 0)
+	c.waiting, c.beatAt = true, now.Add(m.interval(c.quick))
+}
+
+func (m *Machine) paceAsMonitor(now time.Time, c *client) {
+	if c.waiting = c.asked > 0 || c.misses >= missesToProbe; c.waiting {
+		c.asked++
+	}
+	c.quick = c.quick && c.asked < giveUp
+	// The first few come quickly in any case, so that a member that has lost the
+	// client is soon beaten. Later ones lag, so that the member's come first.
+	if c.beatAt = now.Add(m.interval(c.quick)); c.waiting && c.asked <= quickRun/2 {
+		c.beatAt = now.Add(m.interval(true))
+	} else if c.waiting {
+		c.beatAt = now.Add(m.interval(c.quick) * 5 / 4)
+	}
 }
 
 // awaitRenewal is pace for the DHCP heartbeat, which the client sends unasked

@@ -83,17 +83,18 @@ func (m *Machine) Request(now time.Time, r Request) {
 	}
 	if renewing {
 		m.heartbeat(now, c, beat{})
-		c.elsewhereUntil, repeated = time.Time{}, false
+		c.onlineAt, c.elsewhereUntil, repeated = time.Time{}, time.Time{}, false
 	}
 	_, served := m.serving(r.MAC)
 	switch {
 	case r.Kind == Decline || r.Kind == Release:
 		m.giveBack(now, c, r)
+	case m.yields(now, c) && !r.Direct:
 	case m.mode(config.Associated) || m.leads(c) || r.Direct:
 		if a, ok := m.grant(now, c, r, !served || !m.mode(config.Steered)); ok {
 			r.Answer(a)
 		}
-	case (!served || repeated) && c.request == nil && !m.yields(now, c):
+	case (!served || repeated) && c.request == nil:
 		// A repeat shows that the serving router does not hear the client.
 		c.request = &election{Request: r, at: now.Add(m.lot(r.MAC)), turn: m.view.NextTurn(r.MAC)}
 		if !m.online {

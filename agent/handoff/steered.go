@@ -37,7 +37,10 @@ type steering struct {
 	quickLeft         int
 	waiting, graced   bool
 	misses            int
-	elsewhereUntil    time.Time
+	// asked counts a monitor's own probes since it last heard another's answered.
+	asked int
+	// onlineAt is the last heartbeat asked for by another router that has a gateway.
+	onlineAt, elsewhereUntil time.Time
 
 	// offered is the lease under which the client was last heard.
 	offered  *wire.Client
@@ -73,7 +76,7 @@ func (m *Machine) steer(now time.Time, c *client) time.Time {
 		next = earliest(next, m.requestToLeave(now, c, best))
 	default:
 		next = earliest(next, m.tellMember(now, c, best.Router.ID))
-		m.challenge(now, c, best, false)
+		c.reluctant = c.reluctant && c.misses < quickRun
 	}
 	return next
 }
@@ -90,7 +93,7 @@ func (m *Machine) fill(now time.Time, c *client) time.Time {
 	}
 	if m.yields(now, c) {
 		c.joinAt = time.Time{}
-		return c.elsewhereUntil
+		return m.yieldsUntil(c)
 	}
 	if c.joinAt.IsZero() {
 		c.joinAt = now.Add(m.lot(c.mac))
@@ -124,25 +127,18 @@ func (m *Machine) join(now time.Time, c *client, lease wire.Client, reason wire.
 	}
 }
 
-// challenge takes the client if our link beats the member's. The quick metric
-// counts only in an update that has just come.
-func (m *Machine) challenge(now time.Time, c *client, member linkstate.Claim, fresh bool) {
-	if !c.informed || c.informant != member.Router.ID {
-		return
-	}
-	mine, threshold := c.meter.Metric(), m.settings.Handoff.Threshold
-	if mine.Quick < lowestQuick/2 || quality.Outlasts(c.memberMetric, mine, threshold) {
+// challenge takes the client if our link beats the one that the member has just reported.
+func (m *Machine) challenge(now time.Time, c *client, member linkstate.Claim, theirs wire.Metric) {
+	threshold := m.settings.Handoff.Threshold
+	if quality.Outlasts(theirs, c.meter.Metric(), threshold) {
 		c.reluctant = false
 	}
-	better := quality.Outlasts(mine, c.memberMetric, threshold) || (fresh && c.meter.Beats(c.memberMetric, threshold, c.reluctant))
-	if !better {
+	if !c.meter.Beats(theirs, threshold, c.reluctant) {
+		c.wins = 0
 		return
 	}
 	// The second best waits for a second update, in which time the best has joined.
-	if fresh {
-		c.wins++
-	}
-	if c.rank == 0 || (c.rank < contenders && c.wins > 1) {
+	if c.wins++; c.rank == 0 || (c.rank < contenders && c.wins > 1) {
 		m.join(now, c, *member.Client, wire.ReasonBetterLink)
 	}
 }
@@ -174,10 +170,10 @@ func (m *Machine) Updates(now time.Time, from addr.NodeID, updates []wire.Update
 		case c.leave != 0 && u.Ack == c.leave:
 			m.withdraw(c)
 			c.controlGroup, c.reluctant = controlGroup{}, true
-			c.beatAt, c.waiting = now.Add(m.interval(c.quick)*7/4), false
+			c.beatAt, c.waiting, c.asked = now.Add(m.interval(c.quick)*7/4), false, 0
 		case !c.member() && from == best.Router.ID && from == c.informant:
-			c.informed, c.memberMetric, c.rank = true, u.Metric, u.Rank
-			m.challenge(now, c, best, true)
+			c.informed, c.rank = true, u.Rank
+			m.challenge(now, c, best, u.Metric)
 		}
 	}
 }

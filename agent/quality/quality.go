@@ -19,6 +19,7 @@ const (
 	significance = 4.5
 	// spotless is the run of heartbeats after which a link counts as clean.
 	spotless = 12
+	unlikely = 1e-3
 	// fewest heartbeats say anything about a link.
 	fewest = 3
 
@@ -56,6 +57,10 @@ func (m *Meter) Sample(heard bool, decay float64) {
 	m.samples = min(m.samples+1, 2*steadySamples)
 	m.quick += (current - m.quick) * max(1-decay, 1/float64(m.samples))
 	m.steady += (current - m.steady) / float64(min(m.samples, steadySamples))
+	// A run that the past cannot explain means that the client has moved.
+	if m.streak >= spotless && m.streak < m.samples && math.Pow(m.steady, float64(m.streak)) < unlikely {
+		m.steady, m.samples = 1, m.streak
+	}
 }
 
 // Signal takes the strength of a frame from the client.
@@ -84,6 +89,8 @@ func Score(m wire.Metric) uint8 {
 	return uint8((int(m.Steady) + int(m.Signal) + 1) / 2)
 }
 
+func quick(m wire.Metric) uint8 { return m.Quick }
+
 // blend makes the signal half of the metric, if both routers know theirs.
 func blend(a, b wire.Metric, delivery func(wire.Metric) uint8) (x, y, weight float64) {
 	x, y = float64(delivery(a))/100, float64(delivery(b))/100
@@ -96,7 +103,7 @@ func blend(a, b wire.Metric, delivery func(wire.Metric) uint8) (x, y, weight flo
 // Outlasts reports that link a has been better than b for long enough, and by
 // enough, that chance is no explanation.
 func Outlasts(a, b wire.Metric, threshold float64) bool {
-	if a.Samples < fewest || a.Quick < b.Quick-b.Quick/8 {
+	if x, y, _ := blend(a, b, quick); a.Samples < fewest || x <= y {
 		return false
 	}
 	x, y, weight := blend(a, b, func(m wire.Metric) uint8 { return m.Steady })
@@ -113,7 +120,7 @@ func (m *Meter) Beats(member wire.Metric, threshold float64, reluctant bool) boo
 	if mine.Samples < fewest {
 		return false
 	}
-	x, y, _ := blend(mine, member, func(m wire.Metric) uint8 { return m.Quick })
+	x, y, _ := blend(mine, member, quick)
 	share := float64(member.Quick) / float64(max(mine.Quick, 1))
 	clean := m.streak >= spotless
 	switch {

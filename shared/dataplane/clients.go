@@ -16,13 +16,30 @@ func (p *Plane) followClient(mac addr.MAC) {
 	old, had := p.leases[mac]
 	lease, has := p.view.Lease(mac)
 	delete(p.leases, mac)
-	if had && (!has || old != lease.Address) {
+	if had && !has && !p.held(old) {
+		p.vacated[1] = append(p.vacated[1], old)
+	} else if had && (!has || old != lease.Address) {
 		p.routeClient(old)
 	}
 	if has {
 		p.leases[mac] = lease.Address
 		p.routeClient(lease.Address)
 	}
+}
+
+func (p *Plane) held(a netip.Addr) bool {
+	_, held := p.view.Holder(a)
+	return held
+}
+
+// Sweep is to be called each second. A client's route outlives its last claim
+// by a sweep, because the old router's withdrawal can overtake the new one's
+// claim, and meanwhile the old router re-tunnels.
+func (p *Plane) Sweep() {
+	for _, a := range p.vacated[0] {
+		p.routeClient(a)
+	}
+	p.vacated = [2][]netip.Addr{p.vacated[1]}
 }
 
 func (p *Plane) routeClient(a netip.Addr) {

@@ -39,6 +39,7 @@ type Plane struct {
 	nodes   map[netip.Addr]bool
 	leases  map[addr.MAC]netip.Addr
 	holders map[netip.Addr]addr.MAC
+	vacated [2][]netip.Addr
 	layout  layout
 }
 

@@ -180,6 +180,7 @@ func (n *Node) housekeep(now time.Time) {
 	}
 	if n.ready {
 		n.Alive()
+		n.plane.Sweep()
 		n.saveSnapshot(false)
 	}
 }

@@ -61,7 +61,9 @@ func (m *mesh) blocked(what string, from, to net.PacketConn, at net.Addr) {
 	}
 }
 
-func udp(a netip.Addr, port uint16) net.Addr { return net.UDPAddrFromAddrPort(netip.AddrPortFrom(a, port)) }
+func udp(a netip.Addr, port uint16) net.Addr {
+	return net.UDPAddrFromAddrPort(netip.AddrPortFrom(a, port))
+}
 
 func host(a net.Addr) netip.Addr {
 	if at, err := netip.ParseAddrPort(a.String()); err == nil {
