@@ -65,11 +65,13 @@ func (m *Machine) interval(quick bool) time.Duration {
 
 // heartbeat takes one that all routers in range had the chance to hear.
 func (m *Machine) heartbeat(now time.Time, c *client, b beat) {
-	// Several routers' probes must not count as several heartbeats.
-	if now.Sub(c.sampledAt) >= m.settings.Handoff.ActiveInterval/2 || c.misses > 0 {
+	// One that another router has asked for on the side does not count, for it
+	// would not have been missed.
+	prompted := c.waiting
+	expected := c.asked == 0 && !m.leads(c) && now.Sub(c.sampledAt) >= m.interval(true)/2
+	if prompted || expected || m.settings.Access.Heartbeat == config.HeartbeatDHCP {
 		m.sample(now, c, true)
 	}
-	prompted := c.waiting
 	c.waiting, c.misses = false, 0
 	if !b.offline && (!prompted || !m.online) {
 		c.onlineAt = now
