@@ -38,7 +38,7 @@ type wireGuard interface {
 func openWireGuard(h *netlink.Handle, private [32]byte, port uint16) (wireGuard, error) {
 	err := h.LinkAdd(&netlink.Wireguard{LinkAttrs: netlink.LinkAttrs{Name: kernel.WireGuardDevice, TxQLen: -1}})
 	if errors.Is(err, unix.EOPNOTSUPP) {
-		return openEmbedded(private, port)
+		return openEmbedded(h, private, port)
 	}
 	if err != nil && !errors.Is(err, unix.EEXIST) {
 		return nil, fmt.Errorf("create %s: %w", kernel.WireGuardDevice, err)

@@ -7,6 +7,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/vishvananda/netlink"
 	"golang.zx2c4.com/wireguard/conn"
 	"golang.zx2c4.com/wireguard/device"
 	"golang.zx2c4.com/wireguard/tun"
@@ -18,10 +19,15 @@ import (
 // embedded is wireguard-go. Its TUN device ends with the daemon.
 type embedded struct{ *device.Device }
 
-func openEmbedded(private [32]byte, port uint16) (wireGuard, error) {
+func openEmbedded(h *netlink.Handle, private [32]byte, port uint16) (wireGuard, error) {
 	tunnel, err := tun.CreateTUN(kernel.WireGuardDevice, maxTunnelMTU)
 	if err != nil {
 		return nil, fmt.Errorf("create %s: %w; load the kernel module wireguard, or tun", kernel.WireGuardDevice, err)
+	}
+	// wireguard-go follows the interface's state, and would drop the first
+	// handshakes on finding it down.
+	if link, err := h.LinkByName(kernel.WireGuardDevice); err == nil {
+		_ = h.LinkSetUp(link) // the caller does it again, and reports a failure
 	}
 	e := embedded{device.NewDevice(tunnel, conn.NewDefaultBind(), device.NewLogger(device.LogLevelSilent, ""))}
 	if err = e.IpcSet(fmt.Sprintf("private_key=%x\nlisten_port=%d\n", private, port)); err == nil {

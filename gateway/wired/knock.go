@@ -32,6 +32,8 @@ type knock struct {
 	Key  wire.PublicKey `cbor:"3,keyasint"`
 	// Door is the address that was knocked at, which a NAT may hide from its owner.
 	Door netip.AddrPort `cbor:"4,keyasint"`
+	// Began is when the first step was sent, since the knocker's start.
+	Began time.Duration `cbor:"5,keyasint"`
 }
 
 const (
@@ -99,7 +101,7 @@ func (l *Links) knock() {
 			return
 		}
 		d.next, d.pause = time.Now().Add(d.pause), min(2*d.pause, longest)
-		l.send(at, seal.Anyone, stepKnock, at)
+		l.send(at, seal.Anyone, stepKnock, knock{Door: at, Began: time.Since(l.opened)})
 	}
 	for _, addresses := range l.listed {
 		for _, at := range addresses {
@@ -120,11 +122,11 @@ func (l *Links) knock() {
 	l.doors = doors
 }
 
-func (l *Links) send(to netip.AddrPort, session wire.Session, s step, at netip.AddrPort) {
+func (l *Links) send(to netip.AddrPort, session wire.Session, s step, k knock) {
 	if l.sealer.Worn() {
 		l.sealer = seal.New(l.cfg.Keys)
 	}
-	message := wire.Encode(knock{s, l.cfg.Self, l.public, at})
+	message := wire.Encode(knock{s, l.cfg.Self, l.public, k.Door, k.Began})
 	_ = l.socket.SetWriteDeadline(time.Now().Add(tick))
 	_, _ = l.socket.WriteToUDPAddrPort(l.sealer.Seal(session, knockContext, message), to) // tried again
 }
@@ -151,7 +153,7 @@ func (l *Links) knocked(d datagram) error {
 	case !opened.Fresh && !l.limit.Allow():
 		return errTooFast
 	case k.Step == stepKnock:
-		l.send(d.from, opened.From, stepWho, k.Door)
+		l.send(d.from, opened.From, stepWho, k)
 		return nil
 	case !opened.Fresh:
 		return errMalformed
@@ -171,11 +173,11 @@ func (l *Links) knocked(d datagram) error {
 	}
 	switch k.Step {
 	case stepWho:
-		l.send(k.Door, opened.From, stepMe, k.Door)
+		l.send(k.Door, opened.From, stepMe, k)
 	case stepMe:
-		l.send(d.from, opened.From, stepEnter, k.Door)
+		l.send(d.from, opened.From, stepEnter, k)
 	case stepEnter:
-		l.call(l.peers[k.From], shift(k.Door, 1))
+		l.call(l.peers[k.From], shift(k.Door, 1), l.opened.Add(k.Began))
 	}
 	return nil
 }

@@ -77,6 +77,7 @@ type Links struct {
 	socket *net.UDPConn
 	sealer *seal.Sealer
 	limit  *rate.Limiter
+	opened time.Time
 
 	wg       wireGuard
 	repaired time.Time
@@ -100,7 +101,7 @@ func PublicKey(private [32]byte) wire.PublicKey {
 func Open(cfg Config, mesh Mesh) (_ *Links, err error) {
 	l := &Links{
 		cfg: cfg, public: PublicKey(cfg.PrivateKey), sealer: seal.New(cfg.Keys), saved: cfg.Remembered,
-		limit: rate.NewLimiter(knocksPerSecond, knocksPerSecond),
+		opened: time.Now(), limit: rate.NewLimiter(knocksPerSecond, knocksPerSecond),
 		peers: map[addr.NodeID]*peer{}, listed: map[config.Peer][]netip.AddrPort{}, doors: map[netip.AddrPort]*door{},
 	}
 	defer func() {

@@ -13,9 +13,8 @@ const (
 	// forgetAfter drops a peer that has neither knocked nor been reachable, and
 	// so may no longer hold the mesh key.
 	forgetAfter = time.Minute
-	// handshakeTime is how long a handshake gets before another replaces it.
-	// WireGuard by itself would wait five seconds.
-	handshakeTime = 800 * time.Millisecond
+	// handshakeWork allows for the computing of a handshake on a busy machine.
+	handshakeWork = 150 * time.Millisecond
 	// courtesy is how long the higher ID waits for the lower to start the
 	// handshake, because two that cross both fail.
 	courtesy = 100 * time.Millisecond
@@ -66,8 +65,10 @@ func (l *Links) drop(p *peer) {
 }
 
 // call arranges a handshake with a peer that has just answered at an address.
-func (l *Links) call(p *peer, at netip.AddrPort) {
-	if !l.silent(p) || time.Since(p.called) < handshakeTime || !p.callAt.IsZero() {
+// A handshake older than the knock has failed, being the shorter exchange, and
+// WireGuard by itself would wait five seconds to repeat it.
+func (l *Links) call(p *peer, at netip.AddrPort, knocked time.Time) {
+	if !l.silent(p) || knocked.Sub(p.called) < handshakeWork || !p.callAt.IsZero() {
 		return
 	}
 	if p.callAt, p.callTo = time.Now(), at; l.cfg.Self > p.ID {
