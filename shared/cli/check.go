@@ -24,6 +24,9 @@ func (e *Env) check(context.Context) error {
 	if err != nil {
 		return err
 	}
+	for _, note := range config.StrayVariables() {
+		e.Note("%s", note)
+	}
 	meshWide, storeErr := e.meshWide()
 	if errors.Is(storeErr, fs.ErrPermission) {
 		e.Note("mesh-wide settings are left out, as only root may read them: %v", storeErr)
@@ -33,7 +36,7 @@ func (e *Env) check(context.Context) error {
 	_, keyErr := config.ReadKey(local.Mesh.KeyFile)
 	if keyErr != nil && !errors.Is(keyErr, config.ErrDamagedKey) {
 		// An enrolled node has no key file, and a user may not read it.
-		if err == nil {
+		if err == nil && !e.enrolled(local) {
 			e.Note("the key was not checked: %v", keyErr)
 		}
 		keyErr = nil

@@ -17,7 +17,7 @@ changes nothing, and sends one DHCP request on the access interface.`, func(ctx 
 		if err != nil {
 			return err
 		}
-		return e.printFindings(doctor.Examine(ctx, settings, e.program.Role))
+		return e.printFindings(doctor.Examine(ctx, settings, e.program.Role, e.enrolled(settings)))
 	}))
 }
 
@@ -27,7 +27,7 @@ func (e *Env) printFindings(findings []doctor.Finding) (err error) {
 	for _, f := range findings {
 		rows = append(rows, []string{string(f.Level), f.Check, f.Text})
 		if f.Remedy != "" {
-			rows = append(rows, []string{"", "remedy", f.Remedy})
+			rows = append(rows, []string{"remedy", f.Check, f.Remedy})
 		}
 		if f.Level == doctor.Fail {
 			failed++

@@ -43,6 +43,10 @@ func (e *Env) meshWide() ([]byte, error) {
 	return e.program.MeshWide(s)
 }
 
+func (e *Env) enrolled(s config.Settings) bool {
+	return e.program.Enrolled != nil && e.program.Enrolled(s)
+}
+
 // directories returns settings that are good for finding the daemon, even if
 // the file has gone bad since the daemon read it.
 func (e *Env) directories() (config.Settings, error) {

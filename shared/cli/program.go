@@ -33,6 +33,9 @@ type Program struct {
 	// MeshWide returns the stored mesh-wide settings, if any. It may be nil.
 	// It can rely on StateDir and RunDir alone.
 	MeshWide func(config.Settings) ([]byte, error)
+	// Enrolled reports whether the state directory holds a mesh key, so that the
+	// node needs no key file. It may be nil.
+	Enrolled func(config.Settings) bool
 	// Commands returns further commands. It may be nil.
 	Commands func(*Env) []*cobra.Command
 }

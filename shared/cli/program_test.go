@@ -193,3 +193,10 @@ func TestWrongUsageIsExplained(t *testing.T) {
 		n.contains(message, want)
 	}
 }
+
+func TestMisspeltVariableIsPointedOut(t *testing.T) {
+	t.Setenv("SMESH_MESH_KEYFILE", "/k")
+	n := newNode(t)
+	_, note := n.want(0, "check")
+	n.contains(note, "SMESH_MESH_KEYFILE is no setting, and is ignored; did you mean mesh.key_file?")
+}

@@ -62,7 +62,7 @@ type outcome struct {
 }
 
 func (s *supervisor) run(ctx context.Context) error {
-	settings, err := s.env.Settings()
+	settings, err := s.firstSettings()
 	if err != nil {
 		return settingsError{err}
 	}
@@ -95,6 +95,28 @@ func (s *supervisor) run(ctx context.Context) error {
 			return end.err
 		}
 	}
+}
+
+// firstSettings lets a node start even if the mesh-wide settings clash with
+// its own: stopped, it would never hear of their correction.
+func (s *supervisor) firstSettings() (config.Settings, error) {
+	for _, note := range config.StrayVariables() {
+		s.log.Warn(note)
+	}
+	meshWide, err := s.env.meshWide()
+	if err != nil {
+		return config.Settings{}, err
+	}
+	path, role := s.env.ConfigPath, s.env.program.Role
+	settings, clash := config.LoadOver(path, role, meshWide)
+	if clash == nil || len(meshWide) == 0 {
+		return settings, clash
+	}
+	if settings, err = config.Load(path, role); err != nil {
+		return settings, clash
+	}
+	s.log.Error("starting without the mesh-wide settings, which clash with this node's own", "mistake", clash)
+	return settings, nil
 }
 
 func (s *supervisor) runOnce(ctx context.Context, settings config.Settings) (end outcome) {

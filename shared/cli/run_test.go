@@ -9,6 +9,8 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+
+	"smesh/shared/config"
 )
 
 // runs starts a stand-in for the node, which logs the name that it runs with,
@@ -45,8 +47,8 @@ func (n *node) reloadWith(settings string) {
 func TestReloadTakesOnlyGoodSettings(t *testing.T) {
 	n := newNode(t)
 	p, _ := n.runs()
-	n.reloadWith("nmae: second")
-	n.await(&p.err, "line 4: nmae: no such setting")
+	n.reloadWith("namex: second")
+	n.await(&p.err, "line 4: namex: no such setting")
 	n.write("mesh.key", "AAAA")
 	n.reloadWith("name: second")
 	n.await(&p.err, "not a mesh key")
@@ -105,4 +107,12 @@ func TestSystemdIsKeptInformed(t *testing.T) {
 	n.await(&p.err, "msg=up name=second")
 	p.cancel()
 	n.await(&told, "READY=1WATCHDOG=1RELOADING=1READY=1WATCHDOG=1STOPPING=1")
+}
+
+func TestClashingMeshWideSettingsDoNotStrandANode(t *testing.T) {
+	n := newNode(t)
+	n.set("name: first\nhandoff.active_interval: 1s")
+	n.program.MeshWide = func(config.Settings) ([]byte, error) { return []byte("handoff.idle_interval: 500ms"), nil }
+	p, _ := n.runs()
+	n.contains(p.err.String(), "starting without the mesh-wide settings", "handoff.active_interval")
 }

@@ -2,6 +2,7 @@ package config
 
 import (
 	"os"
+	"slices"
 	"strings"
 
 	"github.com/spf13/viper"
@@ -107,4 +108,20 @@ func (l *loader) defaultName() {
 		l.complain("name", "not set, and the host name %s will not do; expected %s", excerpt(host), nodeName.expects)
 	}
 	l.settings.Name = host
+}
+
+// StrayVariables describes the environment variables that begin like a setting
+// of some section but are none. They are no mistake, as they may be meant for
+// another program.
+func StrayVariables() (notes []string) {
+	d := document{known: table(new(Settings))}
+	for _, assignment := range os.Environ() {
+		name, _, _ := strings.Cut(assignment, "=")
+		rest, ours := strings.CutPrefix(name, "SMESH_")
+		section, leaf, _ := strings.Cut(strings.ToLower(rest), "_")
+		if ours && d.isSection(section) && !slices.ContainsFunc(d.known, func(s setting) bool { return s.variable() == name }) {
+			notes = append(notes, name+" is no setting, and is ignored; "+hint(d.known, section, leaf))
+		}
+	}
+	return notes
 }

@@ -138,7 +138,7 @@ func TestMeshWideSettingOfALaterVersionIsSkipped(t *testing.T) {
 }
 
 func TestSalvageFindsTheDirectoriesInABrokenFile(t *testing.T) {
-	for _, damage := range []string{"nmae: a\n", "\tname: a\n", "mesh: [\n"} {
+	for _, damage := range []string{"namex: a\n", "\tname: a\n", "mesh: [\n"} {
 		s, err := Salvage(save(t, "run_dir: /r\n"+damage+"state_dir: /s\n"), Agent)
 		if err != nil || s.RunDir != "/r" || s.StateDir != "/s" {
 			t.Errorf("%q: got %s and %s, %v", damage, s.RunDir, s.StateDir, err)

@@ -39,10 +39,10 @@ func (m *mistakes) about(key string) bool {
 func (m *mistakes) Error() string {
 	lines := make([]string, len(*m))
 	for i, one := range *m {
-		lines[i] = one.place.String() + ": " + one.key + ": " + one.text
-		if one.key == "" {
-			lines[i] = one.place.String() + ": " + one.text
+		if one.key != "" {
+			one.text = one.key + ": " + one.text
 		}
+		lines[i] = fmt.Sprintf("%s: %s", one.place, one.text)
 	}
 	return strings.Join(lines, "\n")
 }

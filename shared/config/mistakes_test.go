@@ -60,12 +60,12 @@ func TestEachMistakeIsNamedOnce(t *testing.T) {
 }
 
 func TestAllMistakesAreListedInReadingOrder(t *testing.T) {
-	_, err := Load(save(t, "dhcp: {lease_time: 1}\nnmae: a\nlog_level: loud\n"), Agent)
+	_, err := Load(save(t, "dhcp: {lease_time: 1}\nnamex: a\nlog_level: loud\n"), Agent)
 	if err == nil {
 		t.Fatal("no error")
 	}
 	lines := strings.Split(err.Error(), "\n")
-	want := []string{"line 1: dhcp.lease_time", "line 2: nmae: no such setting; did you mean name?", "line 3: log_level", "mesh.interfaces"}
+	want := []string{"line 1: dhcp.lease_time", "line 2: namex: no such setting; did you mean name?", "line 3: log_level", "mesh.interfaces"}
 	if len(lines) != len(want) {
 		t.Fatalf("got:\n%v", err)
 	}

@@ -35,13 +35,15 @@ type Finding struct {
 type exam struct {
 	config.Settings
 	role     config.Role
+	enrolled bool
 	check    string
 	findings []Finding
 }
 
 // Examine runs every check, in the network namespace of the calling thread.
-func Examine(ctx context.Context, settings config.Settings, role config.Role) []Finding {
-	e := &exam{Settings: settings, role: role}
+// A node that is enrolled needs no key file.
+func Examine(ctx context.Context, settings config.Settings, role config.Role, enrolled bool) []Finding {
+	e := &exam{Settings: settings, role: role, enrolled: enrolled}
 	e.run("kernel", e.kernel)
 	e.run("interface", e.interfaces)
 	e.run("mtu", e.mtus)
@@ -76,6 +78,8 @@ func (e *exam) key() {
 	file := e.Mesh.KeyFile
 	_, err := config.ReadKey(file)
 	switch {
+	case errors.Is(err, fs.ErrNotExist) && e.enrolled:
+		e.ok("%s holds the mesh key", e.StateDir)
 	case errors.Is(err, fs.ErrNotExist):
 		e.report(Fail, "there is no mesh key in "+file, "copy the key there from another node, "+
 			"enrol with `smesh-agent join TOKEN`, or start a new mesh with `smesh-gateway keygen`")
@@ -105,9 +109,11 @@ func (e *exam) daemon(ctx context.Context) {
 	for _, w := range status.Warnings {
 		e.report(Warn, w.Text, w.Remedy)
 	}
-	if len(status.Nodes) < 2 && len(e.Mesh.Interfaces)+len(e.Uplink.Peers) > 0 {
-		e.report(Warn, "the daemon reaches no other node", "see that the others run, on the same links and with the same key")
-	} else if len(status.Warnings) == 0 {
+	switch {
+	case len(status.Warnings) > 0:
+	case len(status.Nodes) < 2 && len(e.Uplink.Peers) > 0:
+		e.report(Warn, "no gateway of uplink.peers answers", "see that they run with the same key, and that their UDP ports are open")
+	default:
 		e.ok("%s runs without warnings; nodes in the mesh: %d", status.Name, len(status.Nodes))
 	}
 }

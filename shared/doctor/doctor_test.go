@@ -98,7 +98,7 @@ func TestHealthyMachinePassesAndIsLeftAsItWas(t *testing.T) {
 	serveStatus(t, e.RunDir, control.Status{Nodes: make([]control.Node, 2)})
 	const state = "ip -br link; ip -4 route show table all; ip rule; nft list ruleset"
 	before := sh(t, state)
-	findings := Examine(t.Context(), e.Settings, e.role)
+	findings := Examine(t.Context(), e.Settings, e.role, false)
 	wantFault(t, findings, OK, "")
 	checks := map[string]bool{}
 	for _, f := range findings {
@@ -215,4 +215,11 @@ func TestRivalOnThisMachine(t *testing.T) {
 	if !e.servedLocally(link) {
 		t.Error("missed the server")
 	}
+}
+
+func TestEnrolledNodeNeedsNoKeyFile(t *testing.T) {
+	e := &exam{enrolled: true}
+	e.Mesh.KeyFile = filepath.Join(t.TempDir(), "none")
+	e.key()
+	wantFault(t, e.findings, OK, "")
 }
