@@ -3,6 +3,7 @@ LDFLAGS = -X smesh/shared/cli.Version=$(VERSION)
 
 # Debian packages, installed when missing.
 LAB_PACKAGES = iproute2 nftables busybox ethtool
+BENCH_PACKAGES = $(LAB_PACKAGES) iperf3
 TEST_PACKAGES = $(LAB_PACKAGES) chromium
 
 LINT_VERSION = v2.15.0
@@ -12,7 +13,7 @@ LINT = .cache/golangci-lint-$(LINT_VERSION)/golangci-lint
 AS_ROOT = $(shell [ "$$(id -u)" = 0 ] || unshare -Urn true 2>/dev/null || echo 'sudo -E env "PATH=$$PATH"')
 LAB_TEST = $(AS_ROOT) go test -count=1 -p 1 -parallel 4 -timeout 20m $(TESTFLAGS)
 
-.PHONY: build demo test test-unit test-lab test-wifi test-race-walk test-packages-installed lint clean
+.PHONY: build demo bench bench-short test test-unit test-lab test-wifi test-race-walk test-packages-installed lint clean
 
 build:
 	CGO_ENABLED=0 go build -ldflags '$(LDFLAGS)' -o bin/ ./cmd/...
@@ -21,6 +22,14 @@ build:
 demo: build
 	@.ci/install-packages $(LAB_PACKAGES)
 	$(AS_ROOT) bin/smesh-lab demo $(DEMOFLAGS)
+
+# make bench BENCH='forwarding control' runs only those.
+bench: build
+	@.ci/install-packages $(BENCH_PACKAGES)
+	$(AS_ROOT) bin/smesh-lab bench $(BENCH)
+
+bench-short:
+	@$(MAKE) --no-print-directory bench BENCH='--short $(BENCH)'
 
 test:
 	@$(MAKE) --no-print-directory -k -j1 test-unit test-lab

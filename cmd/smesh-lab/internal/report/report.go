@@ -26,6 +26,22 @@ type Report struct {
 type Check struct {
 	Passed       bool
 	Claim, Found string
+	// Target marks a goal that may be missed, as against a promise.
+	Target bool
+}
+
+// Verdict returns the word for the outcome.
+func (c Check) Verdict() string {
+	switch {
+	case c.Target && c.Passed:
+		return "met"
+	case c.Target:
+		return "MISSED"
+	case c.Passed:
+		return "ok"
+	default:
+		return "FAILED"
+	}
 }
 
 // Section is a heading over plots and a table. Any of them may be left out.
@@ -74,11 +90,7 @@ func (r *Report) WriteText(w io.Writer) error {
 	}
 	fmt.Fprintln(out)
 	for _, check := range r.Checks {
-		verdict := "FAILED"
-		if check.Passed {
-			verdict = "ok"
-		}
-		fmt.Fprintf(out, "%s\t%s\t%s\n", verdict, check.Claim, check.Found)
+		fmt.Fprintf(out, "%s\t%s\t%s\n", check.Verdict(), check.Claim, check.Found)
 	}
 	return out.Flush()
 }

@@ -1,0 +1,6 @@
+package bench
+
+// All lists the benchmarks in the order of the report.
+var All = []Benchmark{
+	// Name, title, function, when it runs.
+}
