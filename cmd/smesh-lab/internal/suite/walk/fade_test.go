@@ -60,3 +60,29 @@ func TestHandoffsDuringAFadeLoseNothing(t *testing.T) {
 	}
 	labtest.NoWrongSource(t, l, calls...)
 }
+
+// A router that a client walks toward has a poor past and a clean present, and
+// the one it leaves has the opposite. Neither must outbid the other in turn.
+func TestPoorPastDoesNotSendAClientBack(t *testing.T) {
+	t.Parallel()
+	l := labtest.Start(t, twoCells(6))
+	a, b := l.Node("a"), l.Node("b")
+	for _, c := range l.Clients {
+		labtest.Call(t, c, l.Far, meter.CallOptions{})
+	}
+	var walking sync.WaitGroup
+	for _, c := range l.Clients {
+		walking.Go(func() {
+			c.Fade(b, 0.8, 0.5, 4*time.Second)
+			c.SetLoss(b, 0)
+			c.Fade(a, 0, 1, 6*time.Second)
+			l.Check(c.AwaitRouter(labtest.Patience, b))
+		})
+	}
+	walking.Wait()
+	for _, c := range l.Clients {
+		if n := len(handoffsOf(t, c, a)); n != 1 {
+			t.Errorf("%s was handed off %d times on one way", c.Name, n)
+		}
+	}
+}
