@@ -1,6 +1,7 @@
 package gateway
 
 import (
+	"cmp"
 	"errors"
 	"net/netip"
 	"slices"
@@ -128,12 +129,12 @@ func (c *clerk) list(clients []netip.Addr) error {
 
 func (c *clerk) look(lookups []owner.Lookup) error {
 	for i, l := range lookups {
-		conn, _, err := c.table.Find(l.Flow)
+		owned, err := c.table.Has(tracker.Named(l.Flow))
 		if err != nil {
 			c.add(func(j *jobs) { j.look = append(j.look, lookups[i:]...) })
 			return err
 		}
-		c.tell(func(now time.Time, m *owner.Machine) { m.Looked(now, l, conn.Translated) })
+		c.tell(func(now time.Time, m *owner.Machine) { m.Looked(now, l, owned) })
 	}
 	return nil
 }
@@ -155,17 +156,11 @@ func (c *clerk) forget(flows []owner.Flow) error {
 	return err
 }
 
-func (c *clerk) unstick(flows []owner.Flow) error {
+func (c *clerk) unstick(flows []owner.Flow) (err error) {
 	for _, f := range flows {
-		// A packet of a protocol whose ports we do not read cannot be found. Its
-		// entry runs out once the client pauses.
-		if conn, found, _ := c.table.Find(f); found && !conn.Translated {
-			if err := c.table.Delete(conn); err != nil {
-				return err
-			}
-		}
+		err = cmp.Or(err, c.table.Delete(tracker.Named(f)))
 	}
-	return nil
+	return err
 }
 
 func (c *clerk) purge(j jobs) error {

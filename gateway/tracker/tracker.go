@@ -24,8 +24,6 @@ type Connection struct {
 	Public netip.AddrPort
 	// Closed is set for TCP that has ended, but is still remembered.
 	Closed bool
-	// Translated is false only for what Find returns.
-	Translated bool
 
 	tuple conntrack.Tuple
 }
@@ -36,9 +34,9 @@ type Table interface {
 	Of(client netip.Addr) ([]Connection, error)
 	// All returns every client's connections.
 	All() ([]Connection, error)
-	// Find returns a flow's connection, translated or not, if it is tracked.
-	Find(owner.Flow) (Connection, bool, error)
-	// Delete forgets a connection that one of the others returned.
+	// Has reports whether a connection is tracked.
+	Has(Connection) (bool, error)
+	// Delete forgets a connection.
 	Delete(Connection) error
 	Close() error
 }
@@ -102,23 +100,29 @@ func convert(f *conntrack.Flow) Connection {
 	}
 	tcp := f.ProtoInfo.TCP
 	return Connection{
-		Claim:      owner.Claim{Flow: flow, Replied: f.Status.SeenReply()},
-		Public:     netip.AddrPortFrom(back.IP.DestinationAddress, public),
-		Closed:     tcp != nil && (tcp.State == tcpTimeWait || tcp.State == tcpClose),
-		Translated: isClients(f),
-		tuple:      out,
+		Claim:  owner.Claim{Flow: flow, Replied: f.Status.SeenReply()},
+		Public: netip.AddrPortFrom(back.IP.DestinationAddress, public),
+		Closed: tcp != nil && (tcp.State == tcpTimeWait || tcp.State == tcpClose),
+		tuple:  out,
 	}
 }
 
-func (t table) Find(f owner.Flow) (Connection, bool, error) {
+// Named returns the connection that a TCP, UDP or ICMP flow would be.
+func Named(f owner.Flow) Connection {
 	const echoRequest = 8
 	tuple := conntrack.NewFlow(uint8(f.Protocol), 0, f.Client, f.Remote, f.ClientPort, f.RemotePort, 0, 0).TupleOrig
 	tuple.Proto.ICMPType, tuple.Proto.ICMPID = echoRequest, f.ClientPort // read only for ICMP
-	found, err := t.Get(conntrack.Flow{TupleOrig: tuple})
+	return Connection{Claim: owner.Claim{Flow: f}, tuple: tuple}
+}
+
+// Has sends an update that changes nothing. The library's Get would wait for
+// ever: the kernel marks its one reply as the first of several.
+func (t table) Has(c Connection) (bool, error) {
+	err := t.Update(conntrack.Flow{TupleOrig: c.tuple})
 	if errors.Is(err, unix.ENOENT) {
-		return Connection{}, false, nil
+		return false, nil
 	}
-	return convert(&found), err == nil, err
+	return err == nil, err
 }
 
 func (t table) Delete(c Connection) error {

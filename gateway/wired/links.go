@@ -33,7 +33,7 @@ import (
 const (
 	tick = 100 * time.Millisecond
 	// repairEvery spaces the checks that nobody has deleted the devices.
-	repairEvery = 400 * time.Millisecond
+	repairEvery = 250 * time.Millisecond
 	// MaxPeers bounds the gateways that one gateway is linked to.
 	MaxPeers = 256
 )

@@ -112,10 +112,8 @@ func (l *Links) repairLink(mtu int) error {
 			return fmt.Errorf("create %s: %w; load the kernel module vxlan", kernel.WireDevice, err)
 		}
 	}
-	if err := l.bringUp(device, mtu); err != nil {
-		return err
-	}
-	return l.repairDestinations(device.Attrs().Index)
+	// Peers come first: a neighbour solicitation that goes nowhere costs a second.
+	return errors.Join(l.repairDestinations(device.Attrs().Index), l.bringUp(device, mtu))
 }
 
 // repairDestinations gives each peer its own frames, and all multicast.

@@ -24,7 +24,7 @@ func resolveAt(ns *netns.Namespace, network string, server netip.AddrPort) error
 		return err
 	}
 	defer conn.Close()
-	client := dns.Client{Timeout: 300 * time.Millisecond}
+	client := dns.Client{Timeout: 700 * time.Millisecond}
 	answer, _, err := client.ExchangeWithConn(new(dns.Msg).SetQuestion(lab.FarName, dns.TypeA), &dns.Conn{Conn: conn})
 	if err == nil && (len(answer.Answer) != 1 || !strings.HasSuffix(answer.Answer[0].String(), lab.FarAddr.String())) {
 		err = fmt.Errorf("wrong answer: %s", answer)
@@ -47,7 +47,10 @@ func (m *mesh) servesItsAddress() {
 
 func TestDNSAndPingAtTheServiceAddress(t *testing.T) {
 	t.Parallel()
-	m := &mesh{Lab: labtest.Build(t, islands()), t: t}
+	s := islands()
+	s.Nodes[2].Settings = scenario.Settings{"uplink.resolvers": fmt.Sprintf(`["%s", "%s"]`, netip.AddrPortFrom(lab.FarAddr, 54), lab.Resolver)}
+	m := &mesh{Lab: labtest.Build(t, s), t: t}
+	m.listen(m.Far.Namespace, "udp4", ":54") // east's first upstream never answers
 	for _, gateway := range m.Gateways() {
 		m.listen(gateway.Namespace, "udp4", ":53") // the machine's own resolver
 	}

@@ -1,6 +1,7 @@
 package gateway
 
 import (
+	"encoding/binary"
 	"fmt"
 	"net"
 	"net/netip"
@@ -122,6 +123,34 @@ func TestFiveThousandFlowsFollowTheirClient(t *testing.T) {
 		t.Fatalf("no event says that the client settled: %v", events)
 	}
 	t.Logf("settled in %.1f ms (%s)", events[at].DurationMS, events[at].Reason)
+}
+
+func TestStraySegmentsOfALiveConnectionDoNotEndIt(t *testing.T) {
+	m := start(t, islands())
+	download := m.transfer(meter.Down)
+	flows, err := m.west.Flows()
+	must(t, err)
+	at := slices.IndexFunc(flows, func(f control.Flow) bool { return f.Public == download.Source() })
+	if at < 0 {
+		t.Fatalf("west does not list the download: %v", flows)
+	}
+	// Connection tracking calls it invalid, for having no flag and no checksum.
+	stray := make([]byte, 20)
+	binary.BigEndian.PutUint16(stray, flows[at].Client.Port())
+	binary.BigEndian.PutUint16(stray[2:], flows[at].Remote.Port())
+	stray[12] = 5 << 4
+	raw := m.listen(m.phone.Namespace, "ip4:6", "")
+	for range 5 {
+		_, err := raw.WriteTo(stray, &net.IPAddr{IP: lab.FarAddr.AsSlice()})
+		must(t, err)
+		m.advancing(download)
+	}
+	if status, _ := m.west.Status(); status.Counters["packets_held"] < 5 || status.Counters["resets_sent"] > 0 || len(status.Warnings) > 0 {
+		t.Errorf("counters %v, warnings %v", status.Counters, status.Warnings)
+	}
+	m.goEast() // west's tracker must still answer
+	m.intact(download)
+	labtest.NoWrongSource(t, m.Lab)
 }
 
 func TestStickyAddress(t *testing.T) {

@@ -1,0 +1,109 @@
+package uplink
+
+import (
+	"testing"
+	"time"
+
+	"smesh/shared/wire"
+)
+
+// line plays checks against the health and load logic.
+type line struct {
+	now     time.Time
+	health  health
+	load    load
+	floor   floor
+	bytes   uint64
+	told    wire.Load
+	reports int
+}
+
+func newLine() *line {
+	now := time.Unix(1e9, 0)
+	l := &line{now: now, health: newHealth(now), load: load{threshold: 15 * time.Millisecond}}
+	l.run(time.Second, 0, 20*time.Millisecond)
+	return l
+}
+
+const lost = 0
+
+// run lets time pass with some traffic, while checks take the round trips in turn.
+func (l *line) run(d time.Duration, kbit uint64, rtts ...time.Duration) {
+	for i := range int(d / busyInterval) {
+		l.now, l.bytes = l.now.Add(busyInterval), l.bytes+kbit*1000/8/10
+		l.load.count(l.now, l.bytes, 0)
+		if rtt := rtts[i%len(rtts)]; rtt != lost {
+			l.health.answered(l.now)
+			l.load.sample(l.now, l.floor.excess(rtt, l.load.busy()))
+		}
+		l.health.update(l.now, false)
+		if told := l.load.report(l.now); told != l.told {
+			l.told = told
+			l.reports++
+		}
+	}
+}
+
+func (l *line) wantHealthy(t *testing.T, want bool, when string) {
+	t.Helper()
+	if l.health.healthy != want {
+		t.Fatalf("healthy is %v %s", !want, when)
+	}
+}
+
+func TestHealth(t *testing.T) {
+	const ok = 20 * time.Millisecond
+	l := newLine()
+	l.run(time.Minute, 0, ok, lost, lost, lost)
+	l.run(busyInterval, 0, ok)
+	l.run(DarkAfter-busyInterval, 0, lost)
+	l.wantHealthy(t, true, "on a lossy line")
+	l.run(busyInterval, 0, lost)
+	l.wantHealthy(t, false, "after two dark seconds")
+	if l.health.hopeless(l.now.Add(time.Second)) || !l.health.hopeless(l.now.Add(2*time.Second)) {
+		t.Error("flows are not given up between three and four seconds")
+	}
+	l.run(minProbation/2, 0, ok)
+	l.wantHealthy(t, false, "during probation")
+	l.run(minProbation, 0, ok)
+	l.wantHealthy(t, true, "after probation")
+
+	l.health.update(l.now, true)
+	l.wantHealthy(t, false, "without carrier")
+	l.run(minProbation*3/2, 0, ok)
+	l.wantHealthy(t, false, "soon after a relapse")
+	l.run(minProbation, 0, ok)
+	l.wantHealthy(t, true, "after the longer probation")
+}
+
+func TestCongestionNeedsAStandingQueueAndTraffic(t *testing.T) {
+	const empty, full = 20 * time.Millisecond, 70 * time.Millisecond
+	l := newLine()
+	want := func(congested bool, when string) {
+		t.Helper()
+		if l.told.Congested != congested {
+			t.Fatalf("congested is %v %s", !congested, when)
+		}
+	}
+	l.run(3*time.Second, 0, full)
+	want(false, "on an idle line")
+	l.run(time.Second, 0, empty)
+	l.run(3*time.Second, 20000, full, full, empty)
+	want(false, "with late wake-ups")
+	l.run(500*time.Millisecond, 20000, full)
+	want(true, "with a full queue")
+	before := l.reports
+	l.run(time.Hour, 20000, full)
+	want(true, "after an hour")
+	if l.reports-before > 3 {
+		t.Errorf("a steady load was published %d times", l.reports-before)
+	}
+	l.run(hold-time.Second, 20000, empty)
+	want(true, "during a dip")
+	l.run(2*time.Second, 20000, empty)
+	want(false, "after the hold")
+
+	l.run(2*time.Minute, 0, full)
+	l.run(time.Second, 20000, full)
+	want(false, "on a path that has become longer")
+}
