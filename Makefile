@@ -1,4 +1,4 @@
-VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo unknown)
+VERSION ?= $(shell packaging/version)
 LDFLAGS = -X smesh/shared/cli.Version=$(VERSION)
 
 # Debian packages, installed when missing.
@@ -9,11 +9,12 @@ TEST_PACKAGES = $(LAB_PACKAGES) chromium
 LINT_VERSION = v2.15.0
 LINT = .cache/golangci-lint-$(LINT_VERSION)/golangci-lint
 
-# The lab needs root or a user namespace; sudo is the last resort.
-AS_ROOT = $(shell [ "$$(id -u)" = 0 ] || unshare -Urn true 2>/dev/null || echo 'sudo -E env "PATH=$$PATH"')
+# The lab needs root; with no sudo it tries a user namespace. -H keeps root's
+# files out of the user's Go caches.
+AS_ROOT = $(shell [ "$$(id -u)" = 0 ] || ! command -v sudo >/dev/null || echo 'sudo -E -H env "PATH=$$PATH"')
 LAB_TEST = $(AS_ROOT) go test -count=1 -p 1 -parallel 4 -timeout 20m $(TESTFLAGS)
 
-.PHONY: build demo bench bench-short test test-unit test-lab test-wifi test-race-walk test-packages-installed lint clean
+.PHONY: build demo bench bench-short test test-unit test-lab test-wifi test-race-walk test-tools lint clean
 
 build:
 	CGO_ENABLED=0 go build -ldflags '$(LDFLAGS)' -o bin/ ./cmd/...
@@ -21,6 +22,7 @@ build:
 # make demo DEMOFLAGS='--web 127.0.0.1:9797' also serves the live page.
 demo: build
 	@.ci/install-packages $(LAB_PACKAGES)
+	@mkdir -p out
 	$(AS_ROOT) bin/smesh-lab demo $(DEMOFLAGS)
 
 # make bench BENCH='forwarding control' runs only those.
@@ -35,11 +37,11 @@ test:
 	@$(MAKE) --no-print-directory -k -j1 test-unit test-lab
 
 # Every package outside the lab. RACE=-race adds the race detector.
-test-unit: test-packages-installed
+test-unit: test-tools
 	$(AS_ROOT) go test $(RACE) $(TESTFLAGS) $$(go list ./... | grep -v '^smesh/cmd/smesh-lab')
 
 # One package at a time, so that the meshes of one do not starve those of another.
-test-lab: build test-packages-installed
+test-lab: build test-tools
 	SMESH_BIN=$(CURDIR)/bin $(LAB_TEST) ./cmd/smesh-lab/...
 
 # The daemons on emulated radios, in a QEMU guest that installs what it lacks.
@@ -52,7 +54,7 @@ test-race-walk:
 	go build -race -ldflags '$(LDFLAGS)' -o .cache/race/ ./cmd/...
 	$(AS_ROOT) .cache/race/smesh-lab demo --report .cache/race/demo.html
 
-test-packages-installed:
+test-tools:
 	@.ci/install-packages $(TEST_PACKAGES)
 
 lint: $(LINT)

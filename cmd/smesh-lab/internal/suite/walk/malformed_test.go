@@ -24,7 +24,9 @@ func TestMalformedPacketsAreCountedAndDropped(t *testing.T) {
 	conn := dialNeighbour(t, l.Link("a", "b"))
 	defer conn.Close()
 
-	rejected := func() uint64 { return target.Count("control_malformed", "control_unauthentic", "control_other_key", "control_stale") }
+	rejected := func() uint64 {
+		return target.Count("control_malformed", "control_unauthentic", "control_other_key", "control_stale")
+	}
 	random := rand.NewChaCha8([32]byte{})
 	for _, size := range []int{0, 1, 2, 8, 16, 24, 40, 64, 100, 500, 1400, 9000} {
 		for _, first := range []byte{0, 1, 2, 0xff} { // the first byte passes for a version now and then
