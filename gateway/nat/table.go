@@ -42,6 +42,7 @@ const (
 	mapSticky   = "sticky"   // client and host, likewise
 	setPinned   = "pinned"   // client and host
 	setFlows    = "flows"    // counts each client's flows
+	setCrowded  = "crowded"  // clients that have lately had a flow refused
 	setHolding  = "holding"  // meters each client's held packets
 	setNoticed  = "noticed"  // clients whose SYN was copied a moment ago
 
@@ -86,6 +87,7 @@ func sets() []nftables.Set {
 		marks(mapSticky, hostAnd()),
 		{Name: setPinned, KeyType: hostAnd()},
 		{Name: setFlows, KeyType: client, Dynamic: true},
+		{Name: setCrowded, KeyType: client, Dynamic: true, HasTimeout: true, Timeout: time.Minute},
 		{Name: setHolding, KeyType: client, Dynamic: true, HasTimeout: true, Timeout: 5 * time.Second},
 		{Name: setNoticed, KeyType: client, Dynamic: true, HasTimeout: true, Timeout: 50 * time.Millisecond},
 	}
@@ -168,12 +170,6 @@ func (n *NAT) admission(l Layout) []nft.Chain {
 			},
 			each(n.settings.ConnectionlessPorts, func(port uint16) nft.Rule { return nft.Of(nft.UDPTo(port), admit) }),
 			[]nft.Rule{hold})},
-		{Name: "admit", Rules: []nft.Rule{
-			nft.Of(perClient(setFlows, unix.NFT_DYNSET_OP_ADD,
-				&expr.Connlimit{Count: uint32(n.settings.MaxFlowsPerClient), Flags: expr.NFT_CONNLIMIT_F_INV}), nft.Goto("full")),
-			nft.Of(labelWithClient, nft.Accept),
-		}},
-		{Name: "full", Rules: []nft.Rule{nft.Of(nft.Limit(200, 200), nft.Log(LogGroup, Refused)), nft.Of(nft.Count, nft.Drop)}},
 		{Name: "stuck", Rules: []nft.Rule{nft.Of(nft.Limit(1000, 1000), nft.Log(LogGroup, Stuck)), nft.Drop}},
 		{Name: "hold", Rules: []nft.Rule{
 			nft.Of(perClient(setHolding, unix.NFT_DYNSET_OP_UPDATE,
@@ -183,66 +179,8 @@ func (n *NAT) admission(l Layout) []nft.Chain {
 	}
 }
 
-func (n *NAT) translation(l Layout) []nft.Chain {
-	toService := nft.Of(nft.Dst.Is(n.service.AsSlice()...), outbound)
-	dns := nft.Of(nft.DstPort.Is(nft.Port(53)...), translate(expr.NATTypeDestNAT, l.Self, DNSPort))
-	// Unlike masquerade, a fixed address keeps the flows when the uplink goes
-	// down for a moment, and leaves them to be reset when its address changes.
-	source := nft.Rule{&expr.Masq{}}
-	if l.Uplink.IsValid() {
-		source = translate(expr.NATTypeSourceNAT, l.Uplink.Addr(), 0)
-	}
-	return []nft.Chain{
-		{Name: "service", Hook: nftables.ChainHookPrerouting, Priority: *nftables.ChainPriorityNATDest - 1, Type: nftables.ChainTypeNAT, Rules: []nft.Rule{
-			nft.Of(toService, udp, dns),
-			nft.Of(toService, tcp, dns),
-			nft.Of(toService, echo, translate(expr.NATTypeDestNAT, l.Self, 0)),
-		}},
-		{Name: "translate", Hook: nftables.ChainHookPostrouting, Priority: *nftables.ChainPriorityNATSource - 1, Type: nftables.ChainTypeNAT, Rules: []nft.Rule{
-			nft.Of(outbound, nft.Out.Named(n.settings.Interface), source),
-		}},
-	}
-}
-
-func (n *NAT) guards(l Layout) []nft.Chain {
-	uplink := n.settings.Interface
-	// The uplink's own address may lie inside the mesh prefix.
-	notOwn := func(f nft.Field) nft.Rule {
-		return nft.Of(f.Within(n.prefix), nft.If(l.Uplink.IsValid(), f.IsNot(l.Uplink.Addr().AsSlice()...)))
-	}
-	toDNS := nft.Of(nft.Dst.Is(l.Self.AsSlice()...), nft.DstPort.Is(nft.Port(DNSPort)...), nft.Drop)
-	return []nft.Chain{
-		{Name: "input", Hook: nftables.ChainHookInput, Rules: append(n.fromClients(nft.Goto("client_input")),
-			nft.Of(nft.In.Named(uplink), nft.Goto("uplink_input")),
-			nft.Of(udp, toDNS),
-			nft.Of(tcp, toDNS),
-		)},
-		{Name: "client_input", Rules: slices.Concat(
-			[]nft.Rule{
-				nft.Of(status(statusDNAT), status(statusConfirmed), nft.Accept),
-				nft.Of(status(statusDNAT), nft.Goto("admit")),
-				nft.Of(echo, notOwn(nft.Dst), nft.Accept), // the gateway of its /29
-			},
-			each(n.settings.AllowPrivate, func(p netip.Prefix) nft.Rule { return nft.Of(nft.Dst.Within(p), nft.Accept) }),
-			[]nft.Rule{nft.Drop})},
-		{Name: "uplink_input", Rules: []nft.Rule{
-			// A stray segment of a client's connection would draw a reset from this machine.
-			nft.Of(tcp, state(expr.CtStateBitINVALID), nft.Drop),
-			nft.If(l.Uplink.IsValid(), nft.Dst.Within(l.Uplink), nft.Accept),
-			nft.If(l.Uplink.IsValid(), nft.Dst.Within(n.prefix), nft.Drop),
-		}},
-		{Name: "postrouting", Hook: nftables.ChainHookPostrouting, Priority: afterNAT, Rules: []nft.Rule{
-			nft.Of(nft.Out.Named(uplink), nft.Goto("leaving")),
-		}},
-		{Name: "leaving", Rules: []nft.Rule{
-			nft.If(l.Uplink.IsValid(), notOwn(nft.Src), nft.Count, nft.Drop),
-			nft.Of(nft.Dst.Within(n.prefix), nft.In.Named(uplink), nft.Drop), // a reply to a client that has left
-		}},
-	}
-}
-
 func (n *NAT) setTables(l Layout) {
-	n.kernel.SetTable(nft.Table{TableID: ipv4, Sets: sets(), Chains: slices.Concat(n.steering(l), n.admission(l), n.translation(l), n.guards(l))})
+	n.kernel.SetTable(nft.Table{TableID: ipv4, Sets: sets(), Chains: slices.Concat(n.steering(l), n.admission(l), n.limit(), n.translation(l), n.guards(l))})
 	n.kernel.SetTable(nft.Table{TableID: ipv6, Chains: []nft.Chain{{Name: "input", Hook: nftables.ChainHookInput, Rules: []nft.Rule{
 		nft.Of(nft.UDPTo(wired.LinkPort), nft.In.NotNamed(kernel.WireGuardDevice), nft.Drop),
 	}}}})

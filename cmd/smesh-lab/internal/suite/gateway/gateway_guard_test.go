@@ -129,13 +129,17 @@ func TestNobodyGetsWhereTheyDoNotBelong(t *testing.T) {
 }
 
 func TestAClientAtItsLimitDisturbsNoFlow(t *testing.T) {
-	const limit = 100
+	t.Run("counted", func(t *testing.T) { testLimit(t, 100, 90, 100) })
+	t.Run("sampled", func(t *testing.T) { testLimit(t, 4096, 3400, 4800) })
+}
+
+func testLimit(t *testing.T, limit uint16, least, most int) {
 	s := islands()
 	s.Settings = scenario.Settings{"uplink.max_flows_per_client": fmt.Sprint(limit)}
 	s.Clients = append(s.Clients, scenario.Client{Name: "other"})
 	m := start(t, s)
 	call, socket := m.call(meter.CallOptions{}), m.listen(m.phone.Namespace, "udp4", ":0")
-	for port := range uint16(10 * limit) {
+	for port := range 3 * limit {
 		_, _ = socket.WriteTo([]byte("x"), udp(lab.FarAddr, 10000+port))
 	}
 	m.flowing(call)
@@ -148,7 +152,7 @@ func TestAClientAtItsLimitDisturbsNoFlow(t *testing.T) {
 			own++
 		}
 	}
-	if own < limit-10 || own > limit {
+	if own < least || own > most {
 		t.Errorf("the client has %d flows at a limit of %d", own, limit)
 	}
 	if lines := strings.Count(m.west.Log(), "max_flows_per_client"); lines != 1 || m.west.Count("flows_refused") == 0 {

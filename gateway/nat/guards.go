@@ -1,0 +1,72 @@
+package nat
+
+import (
+	"net/netip"
+	"slices"
+
+	"github.com/google/nftables"
+	"github.com/google/nftables/expr"
+
+	"smesh/shared/nft"
+)
+
+// translation leads the service address to this node, and flows to the uplink's address.
+func (n *NAT) translation(l Layout) []nft.Chain {
+	toService := nft.Of(nft.Dst.Is(n.service.AsSlice()...), outbound)
+	dns := nft.Of(nft.DstPort.Is(nft.Port(53)...), translate(expr.NATTypeDestNAT, l.Self, DNSPort))
+	// Unlike masquerade, a fixed address keeps the flows when the uplink goes
+	// down for a moment, and leaves them to be reset when its address changes.
+	source := nft.Rule{&expr.Masq{}}
+	if l.Uplink.IsValid() {
+		source = translate(expr.NATTypeSourceNAT, l.Uplink.Addr(), 0)
+	}
+	return []nft.Chain{
+		{Name: "service", Hook: nftables.ChainHookPrerouting, Priority: *nftables.ChainPriorityNATDest - 1, Type: nftables.ChainTypeNAT, Rules: []nft.Rule{
+			nft.Of(toService, udp, dns),
+			nft.Of(toService, tcp, dns),
+			nft.Of(toService, echo, translate(expr.NATTypeDestNAT, l.Self, 0)),
+		}},
+		{Name: "translate", Hook: nftables.ChainHookPostrouting, Priority: *nftables.ChainPriorityNATSource - 1, Type: nftables.ChainTypeNAT, Rules: []nft.Rule{
+			nft.Of(outbound, nft.Out.Named(n.settings.Interface), source),
+		}},
+	}
+}
+
+// guards keeps clients and the uplink away from this machine, and private
+// addresses off the uplink.
+func (n *NAT) guards(l Layout) []nft.Chain {
+	uplink := n.settings.Interface
+	// The uplink's own address may lie inside the mesh prefix.
+	notOwn := func(f nft.Field) nft.Rule {
+		return nft.Of(f.Within(n.prefix), nft.If(l.Uplink.IsValid(), f.IsNot(l.Uplink.Addr().AsSlice()...)))
+	}
+	toDNS := nft.Of(nft.Dst.Is(l.Self.AsSlice()...), nft.DstPort.Is(nft.Port(DNSPort)...), nft.Drop)
+	return []nft.Chain{
+		{Name: "input", Hook: nftables.ChainHookInput, Rules: append(n.fromClients(nft.Goto("client_input")),
+			nft.Of(nft.In.Named(uplink), nft.Goto("uplink_input")),
+			nft.Of(udp, toDNS),
+			nft.Of(tcp, toDNS),
+		)},
+		{Name: "client_input", Rules: slices.Concat(
+			[]nft.Rule{
+				nft.Of(status(statusDNAT), status(statusConfirmed), nft.Accept),
+				nft.Of(status(statusDNAT), nft.Goto("admit")),
+				nft.Of(echo, notOwn(nft.Dst), nft.Accept), // the gateway of its /29
+			},
+			each(n.settings.AllowPrivate, func(p netip.Prefix) nft.Rule { return nft.Of(nft.Dst.Within(p), nft.Accept) }),
+			[]nft.Rule{nft.Drop})},
+		{Name: "uplink_input", Rules: []nft.Rule{
+			// A stray segment of a client's connection would draw a reset from this machine.
+			nft.Of(tcp, state(expr.CtStateBitINVALID), nft.Drop),
+			nft.If(l.Uplink.IsValid(), nft.Dst.Within(l.Uplink), nft.Accept),
+			nft.If(l.Uplink.IsValid(), nft.Dst.Within(n.prefix), nft.Drop),
+		}},
+		{Name: "postrouting", Hook: nftables.ChainHookPostrouting, Priority: afterNAT, Rules: []nft.Rule{
+			nft.Of(nft.Out.Named(uplink), nft.Goto("leaving")),
+		}},
+		{Name: "leaving", Rules: []nft.Rule{
+			nft.If(l.Uplink.IsValid(), notOwn(nft.Src), nft.Count, nft.Drop),
+			nft.Of(nft.Dst.Within(n.prefix), nft.In.Named(uplink), nft.Drop), // a reply to a client that has left
+		}},
+	}
+}
