@@ -134,6 +134,10 @@ func (m *Machine) follow(now time.Time, mac addr.MAC) {
 	}
 	if lease, ok := m.view.Lease(mac); ok {
 		m.settleAddress(lease)
+		// Its router is lost, and with it the heartbeats by which we would hear of it.
+		if c == nil && !lease.Away && !lease.Router.Reachable && m.mode(config.Steered) {
+			m.probeFor(now, lease.Address)
+		}
 	}
 	best, _ := m.view.Lease(mac)
 	if !claimed || c.claim == nil || best.Router == m.view.Self() {

@@ -100,16 +100,22 @@ func (m *Machine) answerSearch(now time.Time, id addr.NodeID) {
 	}
 	s.answered[id] = p.Search.Round
 	for _, a := range p.Search.Addresses {
-		if !m.plan.IsClient(a) || !s.probes.AllowN(now, 1) {
-			continue
-		}
-		probe := Probe{To: addr.Broadcast, Target: a, From: m.prober(&wire.Client{Static: true}, beat{})}
-		if lease, ok := m.view.Holder(a); ok {
-			probe.To, probe.From = lease.MAC, m.prober(lease.Client, beat{})
+		m.probeFor(now, a)
+	}
+}
+
+func (m *Machine) probeFor(now time.Time, a netip.Addr) {
+	if !m.plan.IsClient(a) || !m.searches.probes.AllowN(now, 1) {
+		return
+	}
+	probe := Probe{To: addr.Broadcast, Target: a, From: m.prober(&wire.Client{Static: true}, beat{})}
+	if lease, ok := m.view.Holder(a); ok {
+		probe.To, probe.From = lease.MAC, m.prober(lease.Client, beat{})
+		if m.mode(config.Beacon) {
 			if c := m.track(now, lease.MAC); c != nil {
 				c.soughtUntil = now.Add(searchPause)
 			}
 		}
-		m.out.Probe(probe)
 	}
+	m.out.Probe(probe)
 }

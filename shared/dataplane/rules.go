@@ -100,6 +100,8 @@ func notice(label string) nft.Rule { return nft.Log(LogGroup, label) }
 
 func (p *Plane) backboneChains() []nft.Chain {
 	device, serves := AccessDevice(p.access), p.access.Interface != ""
+	beneath := device != p.access.Interface
+	notBeneath := nft.If(beneath, nft.In.Named(p.access.Interface), nft.Drop)
 	toNode, fromTunnel := nft.Member(setNodes, nft.Dst), nft.In.Named(kernel.TunnelDevice)
 	traffic := nft.Of(nft.UDPTo(wire.TunnelPort), nft.Once(setBusy, nft.Dst), notice(NoticeTraffic))
 	return []nft.Chain{
@@ -108,7 +110,8 @@ func (p *Plane) backboneChains() []nft.Chain {
 			nft.Of(toNode, nft.Goto("to_node")),
 			nft.Of(fromTunnel, nft.Member(setClients, nft.Dst), nft.Notrack, nft.Accept),
 			nft.If(!p.gateway, fromTunnel, nft.Drop),
-			nft.If(device != p.access.Interface, nft.In.Named(p.access.Interface), nft.Drop),
+			// With br_netfilter, a bridge runs this hook under its own name, in place of the device above it.
+			nft.If(beneath, nft.In.Named(p.access.Interface), nft.Goto("from_client")),
 		}},
 		{Name: "to_node", Rules: []nft.Rule{
 			nft.Of(nft.NotMember(setBackbone, nft.In), nft.Drop),
@@ -121,11 +124,13 @@ func (p *Plane) backboneChains() []nft.Chain {
 			nft.Of(toNode, nft.Member(setBackbone, nft.In), nft.Accept),
 			nft.Of(nft.UDPTo(wire.TunnelPort), nft.Drop),
 			nft.Of(nft.UDPTo(wire.ControlPort), nft.Drop),
+			notBeneath,
 			// A gateway's own table decides what else its clients may reach.
 			nft.If(serves && !p.gateway, nft.In.Named(device), nft.Jump("from_client_input")),
 		}},
 		{Name: "forward", Hook: nftables.ChainHookForward, Priority: beforeFilter, Rules: []nft.Rule{
 			nft.Of(nft.Member(setBackbone, nft.In), nft.Goto("relay")),
+			notBeneath,
 			nft.If(p.watchesTraffic(), nft.Out.Named(device), nft.Once(setActive, nft.Dst), notice(NoticeToClient)),
 			// Copies are made where a packet enters the mesh, and only there.
 			nft.If(p.hasClients(), nft.In.NotNamed(kernel.TunnelDevice), nft.Mapped(mapSecond, nft.Dst), nft.Dup),
@@ -149,6 +154,8 @@ func (p *Plane) accessChains() []nft.Chain {
 			nft.Of(nft.Member(setServed, nft.EtherSrc, nft.Src), nft.Goto("admitted")),
 			nft.Of(leased, nft.Limit(1000, 200), notice(NoticeArrival)),
 			nft.Of(leased, nft.Goto("admitted")),
+			// For the agent's packet socket, which on a bridge may come after this hook.
+			nft.Of(nft.Dst.Is(255, 255, 255, 255), nft.UDPTo(dhcpServerPort), nft.Notrack, nft.Accept),
 			nft.Of(nft.Src.Within(p.plan.Prefix()), nft.Limit(100, 50), notice(NoticeStranger)),
 			nft.Drop,
 		}},
@@ -158,7 +165,6 @@ func (p *Plane) accessChains() []nft.Chain {
 			nft.If(!p.layout.translates, nft.Notrack),
 		}},
 		{Name: "within_mesh", Rules: []nft.Rule{
-			nft.Of(nft.UDPTo(dhcpServerPort), nft.Drop), // the agent has it from its packet socket
 			nft.Of(nft.Dst.Within(p.plan.Nodes()), nft.Dst.IsNot(p.plan.Service().AsSlice()...), nft.Drop),
 			nft.If(p.access.Isolate, toClient, nft.Drop),
 			nft.Of(toClient, nft.SYN(), nft.ClampMSS(uint16(p.layout.mtu-wire.TunnelOverhead-tcpHeaders))),

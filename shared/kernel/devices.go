@@ -157,6 +157,9 @@ func (k *Kernel) applyDevice(d Device) error {
 		}
 		link = k.links[d.Name]
 	}
+	if d.Name == TunnelDevice && !k.adopted {
+		return nil // it stays down until the rules are in
+	}
 	var err error
 	if d.MTU != 0 {
 		err = k.handle.LinkSetMTU(byIndex(link), d.MTU)

@@ -80,6 +80,10 @@ func (k *Kernel) Adopt() { k.adopted, k.damaged = true, true }
 // changed, unless Notice has seen damage. After an error, Retry and Apply again.
 func (k *Kernel) Apply() error {
 	var errs []error
+	if k.adopted && !k.links[TunnelDevice].Up {
+		// No packet may leave the tunnel before the rules that translate and guard it.
+		errs = append(errs, k.nft.apply(), k.rules.apply(k.addRule, k.deleteRule))
+	}
 	if k.damaged || k.devicesStale {
 		errs = append(errs, k.applyDevices())
 	}
