@@ -81,8 +81,23 @@ func VirtualGateway(parent string) Device {
 		Create: func(h *netlink.Handle, parent int) error {
 			attrs := netlink.NewLinkAttrs()
 			attrs.Name, attrs.ParentIndex, attrs.HardwareAddr = AccessDevice, parent, addr.VirtualGateway.Hardware()
-			return h.LinkAdd(&netlink.Macvlan{LinkAttrs: attrs, Mode: netlink.MACVLAN_MODE_PRIVATE})
+			if err := h.LinkAdd(&netlink.Macvlan{LinkAttrs: attrs, Mode: netlink.MACVLAN_MODE_PRIVATE}); err != nil {
+				return err
+			}
+			if link, err := h.LinkByIndex(parent); err != nil || link.Type() != "bridge" {
+				return err
+			}
+			return h.NeighSet(bridgeEntry(parent))
 		}}
+}
+
+// bridgeEntry makes the virtual MAC a bridge's own. A bridge would otherwise
+// flood all that clients send to every port, and hide it from conntrack.
+func bridgeEntry(bridge int) *netlink.Neigh {
+	return &netlink.Neigh{
+		Family: unix.AF_BRIDGE, LinkIndex: bridge, Flags: netlink.NTF_SELF, State: netlink.NUD_PERMANENT,
+		HardwareAddr: addr.VirtualGateway.Hardware(),
+	}
 }
 
 // readLinks reports whether anything differs from the last reading.
@@ -176,5 +191,8 @@ func (k *Kernel) deleteDevice(name string) error {
 		return nil
 	}
 	delete(k.links, name)
+	if name == AccessDevice {
+		_ = k.handle.NeighDel(bridgeEntry(link.Parent)) // there is none unless that is a bridge
+	}
 	return wrap(except(k.handle.LinkDel(byIndex(link)), unix.ENODEV), "delete %s", name)
 }

@@ -110,8 +110,13 @@ func TestChaos(t *testing.T) {
 		must(t, c.AwaitRouter(patience, owner))
 	}
 	t.Logf("seed %d: %d faults in %v", *chaosSeed, faults, *chaosTime)
+	// A call may be claimed for a moment while its owner's daemon is dead, so its sources are not checked.
 	for _, x := range connections {
-		x.end()
+		x.flows()
+		must(t, x.download.Stop().Err)
+	}
+	if forged := l.Internet.Forged(); forged > 0 {
+		t.Errorf("%d packets left an uplink under a private address", forged)
 	}
 	for n, old := range before {
 		must(t, l.Await(patience, func() error {
