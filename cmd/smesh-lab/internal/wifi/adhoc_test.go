@@ -80,6 +80,9 @@ func steerBySignal(t *testing.T, monitor string) {
 	a.Part(a.radio, a.west)
 	labtest.Must(t, a.Sleep(time.Second))
 	a.expectNoLoss(call)
+	if n := a.Node("east").Count("frames_overheard"); (n > 0) != (monitor != "") {
+		t.Errorf("east overheard %d frames with access.monitor %q", n, monitor)
+	}
 }
 
 func TestBeaconModeFollowsTheClient(t *testing.T) {

@@ -58,6 +58,7 @@ func roamAcrossGateways(t *testing.T, keyManagement string, fastTransitions int)
 	s.SetSignal(radio, west, near)
 	s.SetSignal(radio, east, far)
 	westAP, eastAP := s.accessPoint(west), s.accessPoint(east, "bridge=br0")
+	labtest.Must(t, east.Up("br0")) // hostapd makes the bridge, but leaves it down
 	st := s.connect(radio, west, keyManagement)
 	labtest.Must(t, s.Start())
 	s.awaitWiredLink(s.Node("gw-east"))
