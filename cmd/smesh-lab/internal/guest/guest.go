@@ -39,6 +39,10 @@ type Job struct {
 // Bin is the guest's directory of Programs.
 const Bin = "/usr/bin"
 
+// quickly turns off what costs an emulator most. With random addresses, QEMU
+// would translate each library anew for each process.
+const quickly = "mitigations=off norandmaps cryptomgr.notests init_on_alloc=0"
+
 // Run boots a guest, runs the job, and returns the command's exit status. It
 // must be called within the source tree, whose .cache keeps the kernel.
 func Run(ctx context.Context, job Job) (status int, err error) {
@@ -63,7 +67,7 @@ func Run(ctx context.Context, job Job) (status int, err error) {
 		"-accel", "tcg", "-cpu", "qemu64,+rdrand", "-icount", "shift=0,sleep=off", "-rtc", "clock=vm",
 		"-serial", "file:console", "-serial", "stdio", "-serial", "file:status",
 		"-kernel", kernel.image, "-initrd", imageName,
-		"-append", "console=ttyS0 loglevel=4 panic=-1 mitigations=off cryptomgr.notests init_on_alloc=0")
+		"-append", "console=ttyS0 loglevel=4 panic=-1 "+quickly)
 	var complaints strings.Builder
 	qemu.Dir, qemu.Stdout, qemu.Stderr = dir, job.Output, &complaints
 	qemu.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}

@@ -58,7 +58,7 @@ func New(radios int) (*Medium, error) {
 // Close removes the radios.
 func (m *Medium) Close() error {
 	m.closed.Store(true)
-	return errors.Join(m.conn.Close(), <-m.done, exec.Command("modprobe", "--remove", "mac80211_hwsim").Run())
+	return errors.Join(m.conn.Close(), <-m.done, exec.Command("rmmod", "mac80211_hwsim").Run())
 }
 
 // Add moves a radio from the stock into a namespace. Its interface gets the

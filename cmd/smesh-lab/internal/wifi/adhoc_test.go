@@ -87,8 +87,10 @@ func steerBySignal(t *testing.T, monitor string) {
 
 func TestBeaconModeFollowsTheClient(t *testing.T) {
 	a := startAdHoc(t, config.Beacon, "")
-	call := labtest.Call(t, a.laptop, a.Far, meter.CallOptions{})
 	a.SetSignal(a.radio, a.east, near)
+	// An ad hoc radio drops the first frame of a station that it does not know yet.
+	a.awaitStation(a.east.Namespace, a.east.Name, a.radio.MAC, near)
+	call := labtest.Call(t, a.laptop, a.Far, meter.CallOptions{})
 	labtest.Must(t, a.Sleep(2*time.Second))
 	a.expectNoLoss(call)
 

@@ -72,6 +72,7 @@ func roamAcrossGateways(t *testing.T, keyManagement string, fastTransitions int)
 	}{{"east", west, east}, {"west", east, west}} {
 		began, onWire := time.Now(), wireGuardBytes(t, s.Node("gw-east"))
 		s.SetSignal(radio, stop.to, near)
+		labtest.Must(t, s.Sleep(100*time.Millisecond))
 		st.roam(stop.to)
 		s.Part(radio, stop.from)
 		labtest.Must(t, phone.AwaitRouter(labtest.Patience, s.Node(stop.name)))
