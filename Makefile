@@ -3,7 +3,7 @@ LDFLAGS = -X smesh/shared/cli.Version=$(VERSION)
 
 # Debian packages, installed when missing.
 LAB_PACKAGES = iproute2 nftables busybox ethtool
-BENCH_PACKAGES = $(LAB_PACKAGES) iperf3
+BENCH_PACKAGES = $(LAB_PACKAGES)
 TEST_PACKAGES = $(LAB_PACKAGES) chromium isc-dhcp-client dhcpcd-base sip-tester
 
 LINT_VERSION = v2.15.0

@@ -43,3 +43,11 @@ func benchCommand() *cobra.Command {
 	cmd.Flags().StringVar(&options.Report, "report", filepath.Join("out", "bench.html"), "write the HTML report to `FILE`")
 	return cmd
 }
+
+func wireGuardCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:    bench.WireGuardCommand,
+		Hidden: true,
+		RunE:   func(cmd *cobra.Command, _ []string) error { return bench.ServeWireGuard(cmd.Context(), os.Stdin) },
+	}
+}

@@ -1,0 +1,98 @@
+package bench
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+
+	"smesh/cmd/smesh-lab/internal/lab"
+	"smesh/cmd/smesh-lab/internal/report"
+	"smesh/cmd/smesh-lab/internal/scenario"
+)
+
+const masquerade = `table ip plain {
+	chain postrouting { type nat hook postrouting priority srcnat; oifname "eth0" masquerade; }
+}`
+
+// The baselines' client has a fixed address, and its router the usual gateway address.
+var (
+	plainClient = netip.MustParsePrefix("10.5.0.9/32")
+	plainRouter = netip.MustParsePrefix("10.0.0.1/8")
+)
+
+// line is a client, its router, a relay and a gateway, with offloads off.
+func line() scenario.Scenario {
+	return scenario.Scenario{
+		NoOffloads: true,
+		Nodes:      []scenario.Node{{Name: "gw", Uplink: &scenario.Uplink{}, At: scenario.Point{200, 0}}, {Name: "relay", Relay: true}, {Name: "router"}},
+		Links:      scenario.Chain("gw", "relay", "router"),
+		Clients:    []scenario.Client{{Name: "client", Address: plainClient.Addr()}},
+	}
+}
+
+// besidePlain builds a scenario twice: with the daemons, and with none but
+// routed by the given function.
+func (r *Run) besidePlain(s scenario.Scenario, route func(*lab.Lab) error, use func(mesh, plain *lab.Lab) error) error {
+	return r.Start(s, func(mesh *lab.Lab) error {
+		return r.Build(s, func(plain *lab.Lab) error {
+			if err := route(plain); err != nil {
+				return fmt.Errorf("set up the baseline: %w", err)
+			}
+			plain.Clients[0].Start()
+			return use(mesh, plain)
+		})
+	})
+}
+
+// routeChain gives a chain of links static routes, and masquerade at its head.
+func routeChain(l *lab.Lab) (err error) {
+	for i, link := range l.Links {
+		inner, outer := link.Ends[1], link.Ends[0]
+		prefix := func(host int) netip.Prefix { return netip.MustParsePrefix(fmt.Sprintf("172.16.%d.%d/30", i, host)) }
+		err = errors.Join(err,
+			outer.Namespace.AddAddress(outer.Name, prefix(1)),
+			inner.Namespace.AddAddress(inner.Name, prefix(2)),
+			inner.Namespace.DefaultRoute(inner.Name, prefix(1).Addr()),
+		)
+		_, routeErr := outer.Namespace.Run("ip", "route", "add", plainClient.String(), "via", prefix(2).Addr().String())
+		err = errors.Join(err, routeErr)
+	}
+	return errors.Join(err, forward(l, l.Nodes[0], l.Nodes[len(l.Nodes)-1]))
+}
+
+// forward turns forwarding on, and sets up a baseline's two ends.
+func forward(l *lab.Lab, gateway, router *lab.Node) (err error) {
+	for _, n := range l.Nodes {
+		err = errors.Join(err, n.Sysctl("net.ipv4.ip_forward", "1"))
+	}
+	return errors.Join(err, gateway.Nft(masquerade), router.AddAddress(lab.AccessInterface, plainRouter))
+}
+
+// comparison is a table and a plot of rates beside a baseline's.
+type comparison struct {
+	run      *Run
+	baseline string
+	rounds   int
+	section  report.Section
+}
+
+func (r *Run) compare(title, text, baseline string, rounds int) *comparison {
+	return &comparison{r, baseline, rounds, report.Section{
+		Title: title, Text: text + " Each figure is a median, with the least and the most of the rounds.",
+		Table: report.Table{Header: []string{"Load", "SMesh", baseline, "Ratio"}},
+		Plots: []report.Plot{{Title: "SMesh as a share of " + baseline, X: report.Axis{Label: "round"}, Y: report.Axis{Label: "ratio"}}},
+	}}
+}
+
+// row measures one load in turns. The median ratio should reach the target.
+func (c *comparison) row(load string, target float64, ours, theirs func() (float64, error)) error {
+	samples, err := inTurns(c.rounds, ours, theirs)
+	if err != nil {
+		return fmt.Errorf("%s: %w", load, err)
+	}
+	ratio := samples[0].Over(samples[1])
+	c.section.Table.Add(load, samples[0], samples[1], ratio)
+	c.section.Plots[0].Series = append(c.section.Plots[0].Series, ratio.Series(load, report.Line))
+	c.run.Target(ratio.Median() >= target, fmt.Sprintf("%s: at least %.2f of %s", load, target, c.baseline), "%v", ratio)
+	return nil
+}

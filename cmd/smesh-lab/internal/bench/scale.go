@@ -1,0 +1,168 @@
+package bench
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"net"
+	"slices"
+	"time"
+
+	"github.com/insomniacslk/dhcp/dhcpv4"
+	"github.com/insomniacslk/dhcp/dhcpv4/client4"
+	"github.com/mdlayher/ethernet"
+
+	"smesh/cmd/smesh-lab/internal/lab"
+	"smesh/cmd/smesh-lab/internal/meter"
+	"smesh/cmd/smesh-lab/internal/report"
+	"smesh/cmd/smesh-lab/internal/scenario"
+)
+
+const clientsPerRouter = 10
+
+// footprint is what a mesh of one size costs.
+type footprint struct {
+	nodes                  int
+	converged, leased      time.Duration
+	agentMiB, gatewayMiB   Sample
+	idlePercent, handoffMS Sample
+}
+
+func scale(r *Run) error {
+	var small, large footprint
+	// The walker goes between the first two routers, and n2 is their gateway at either size.
+	if err := small.measure(r, size(r, grid(5, 2, 2), grid(3, 1, 2))); err != nil {
+		return err
+	}
+	if err := large.measure(r, size(r, grid(10, 10, 2, 28, 55, 71, 88), grid(5, 2, 2))); err != nil {
+		return err
+	}
+	table := report.Table{Header: []string{"Nodes", "Clients", "Converged, s", "Leased, s", "Agent RSS, MiB", "Gateway RSS, MiB", "Idle agent, % of a core", "Handoff, ms"}}
+	plot := report.Plot{Title: "Handoffs", X: report.Axis{Label: "handoff"}, Y: report.Axis{Label: "ms"}}
+	for _, f := range []footprint{small, large} {
+		table.Add(f.nodes, f.nodes*clientsPerRouter, figure(f.converged.Seconds()), figure(f.leased.Seconds()), f.agentMiB, f.gatewayMiB, f.idlePercent, f.handoffMS)
+		plot.Series = append(plot.Series, f.handoffMS.Series(fmt.Sprint(f.nodes, " nodes"), report.Dots))
+	}
+	r.Add(report.Section{
+		Title: "Scale", Table: table, Plots: []report.Plot{plot},
+		Text: "Real daemons, started together. An emulated client takes a lease and is then silent. A handoff lasts until a real client hears its call again.",
+	})
+	r.Target(large.converged <= 10*time.Second, "converged in 10 s", "%.1f s", large.converged.Seconds())
+	r.Target(large.agentMiB.Max() <= 24, "agent RSS at most 24 MiB", "%v", large.agentMiB)
+	r.Target(large.idlePercent.Max() <= 1, "an idle agent uses at most 1% of a core", "%v", large.idlePercent)
+	r.Target(large.gatewayMiB.Max() <= 150, "gateway RSS at most 150 MiB", "%v", large.gatewayMiB)
+	r.growth("handoff time", small.handoffMS.Median(), large.handoffMS.Median(), 2)
+	r.growth("agent RSS", small.agentMiB.Max(), large.agentMiB.Max(), float64(large.nodes)/float64(small.nodes))
+	return nil
+}
+
+// growth is the target that a figure grows at most by a factor from the small size to the large.
+func (r *Run) growth(what string, small, large, limit float64) {
+	r.Target(large <= limit*small, fmt.Sprintf("%s grows at most %.3g times", what, limit), "%.2f times", large/small)
+}
+
+func (f *footprint) measure(r *Run, s scenario.Scenario) error {
+	f.nodes, s.Clients = len(s.Nodes), []scenario.Client{{Name: "walker", Manual: true}}
+	return r.Build(s, func(l *lab.Lab) (err error) {
+		began := time.Now()
+		if err := l.Start(); err != nil {
+			return err
+		}
+		f.converged, began = time.Since(began), time.Now()
+		if err := leaseToAll(l); err != nil {
+			return err
+		}
+		f.leased = time.Since(began)
+		r.Progress("%d nodes converged in %.1f s, and gave their leases in %.1f s", f.nodes, f.converged.Seconds(), f.leased.Seconds())
+
+		agents := slices.DeleteFunc(slices.Clone(l.Nodes), func(n *lab.Node) bool { return n.Uplink != nil })
+		if err := l.Sleep(size(r, 10*time.Second, 0)); err != nil {
+			return err
+		}
+		if f.idlePercent, err = cpuPercent(agents, func() error { return l.Sleep(size(r, 20*time.Second, time.Second/2)) }); err != nil {
+			return err
+		}
+		if err := f.walk(l, size(r, 20, 2)); err != nil {
+			return err
+		}
+		if f.agentMiB, err = memoryMiB(resident, agents...); err != nil {
+			return err
+		}
+		f.gatewayMiB, err = memoryMiB(resident, l.Gateways()...)
+		return err
+	})
+}
+
+// leaseToAll has emulated clients ask each router for a lease, and waits until
+// the two ends of the mesh know them all.
+func leaseToAll(l *lab.Lab) error {
+	for i := range len(l.Nodes) * clientsPerRouter {
+		frame, err := discover(binary.BigEndian.AppendUint32([]byte{0x02, 0xee}, uint32(i)))
+		if err != nil {
+			return err
+		}
+		l.Nodes[i%len(l.Nodes)].Inject(frame)
+	}
+	return l.Await(lab.StartTime, func() error {
+		for _, n := range []*lab.Node{l.Nodes[0], l.Nodes[len(l.Nodes)-1]} {
+			if clients, err := n.Clients(); err != nil || len(clients) < len(l.Nodes)*clientsPerRouter {
+				return errors.Join(err, fmt.Errorf("%s knows only %d clients", n.Name, len(clients)))
+			}
+		}
+		return nil
+	})
+}
+
+// discover asks for rapid commit, as Android does, so that one frame gets a lease.
+func discover(mac net.HardwareAddr) ([]byte, error) {
+	request, err := dhcpv4.NewDiscovery(mac, dhcpv4.WithOption(dhcpv4.OptHostName(fmt.Sprintf("phone-%x", mac[4:]))), dhcpv4.WithGeneric(dhcpv4.OptionRapidCommit, nil))
+	if err != nil {
+		return nil, err
+	}
+	packet, err := client4.MakeRawUDPPacket(request.ToBytes(), net.UDPAddr{IP: net.IPv4bcast, Port: dhcpv4.ServerPort}, net.UDPAddr{IP: net.IPv4zero, Port: dhcpv4.ClientPort})
+	if err != nil {
+		return nil, err
+	}
+	return (&ethernet.Frame{Destination: ethernet.Broadcast, Source: mac, EtherType: ethernet.EtherTypeIPv4, Payload: packet}).MarshalBinary()
+}
+
+func (f *footprint) walk(l *lab.Lab, handoffs int) error {
+	walker := l.Clients[0]
+	walker.Start()
+	if err := walker.AwaitGateway(patience, l.Gateways()[0]); err != nil {
+		return err
+	}
+	for i := range handoffs {
+		took, err := timeMove(l, walker, l.Nodes[(i+1)%2], meter.Down)
+		if err != nil {
+			return err
+		}
+		f.handoffMS = append(f.handoffMS, millis(took))
+	}
+	return nil
+}
+
+// timeMove moves a client during a call with a packet every millisecond, and
+// returns the time from its joining the router to the first packet through it.
+func timeMove(l *lab.Lab, c *lab.Client, to *lab.Node, direction meter.Direction) (took time.Duration, err error) {
+	call, err := c.Call(l.Far, meter.CallOptions{Direction: direction, Interval: time.Millisecond})
+	if err != nil {
+		return 0, err
+	}
+	defer call.Stop()
+	if err := l.Sleep(200 * time.Millisecond); err != nil {
+		return 0, err
+	}
+	_, joined := c.Roam(to, lab.Roam{Gap: 5 * time.Millisecond})
+	err = l.Await(patience, func() error {
+		up, down := call.Traces()
+		for _, p := range slices.Concat(up, down) {
+			if p.Arrived.After(joined) {
+				took = p.Arrived.Sub(joined)
+				return nil
+			}
+		}
+		return fmt.Errorf("the call of %s is dead after its move to %s", c.Name, to.Name)
+	})
+	return took, err
+}

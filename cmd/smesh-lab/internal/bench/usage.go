@@ -1,0 +1,79 @@
+package bench
+
+import (
+	"errors"
+	"fmt"
+	"strconv"
+	"strings"
+	"sync"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"smesh/cmd/smesh-lab/internal/lab"
+)
+
+// cpuTime reads the clock that counts all threads of a daemon, which unlike
+// /proc is finer than a scheduler tick.
+func cpuTime(n *lab.Node) (time.Duration, error) {
+	const scheduledTime = 2
+	var t unix.Timespec
+	if err := unix.ClockGettime(int32(^n.Daemon().PID()<<3|scheduledTime), &t); err != nil {
+		return 0, fmt.Errorf("read the processor time of %s: %w", n.Name, err)
+	}
+	return time.Duration(t.Nano()), nil
+}
+
+// cpuPercent returns the share of one core that each daemon used during some work.
+func cpuPercent(nodes []*lab.Node, work func() error) (Sample, error) {
+	used := make(Sample, len(nodes))
+	read := func(sign float64) error {
+		for i, n := range nodes {
+			t, err := cpuTime(n)
+			if err != nil {
+				return err
+			}
+			used[i] += sign * t.Seconds()
+		}
+		return nil
+	}
+	began := time.Now()
+	err := errors.Join(read(-1), work(), read(+1))
+	elapsed := time.Since(began).Seconds()
+	for i := range used {
+		used[i] *= 100 / elapsed
+	}
+	return used, err
+}
+
+// The fields of /proc/PID/status for resident memory, now and at its highest.
+const (
+	resident     = "VmRSS"
+	peakResident = "VmHWM"
+)
+
+// memoryMiB returns one such field for each daemon.
+func memoryMiB(field string, nodes ...*lab.Node) (Sample, error) {
+	var sample Sample
+	for _, n := range nodes {
+		text := procField(fmt.Sprintf("/proc/%d/status", n.Daemon().PID()), field)
+		kib, err := strconv.ParseFloat(strings.TrimSuffix(text, " kB"), 64)
+		if err != nil {
+			return nil, fmt.Errorf("read the memory of %s: %w", n.Name, err)
+		}
+		sample = append(sample, kib/1024)
+	}
+	return sample, nil
+}
+
+// sideBySide runs experiments at the same time. It is for those that wait on
+// timers and token buckets, and leave the processor idle.
+func sideBySide[Case, Result any](cases []Case, measure func(Case) (Result, error)) ([]Result, error) {
+	results, errs := make([]Result, len(cases)), make([]error, len(cases))
+	var all sync.WaitGroup
+	for i := range cases {
+		all.Go(func() { results[i], errs[i] = measure(cases[i]) })
+	}
+	all.Wait()
+	return results, errors.Join(errs...)
+}
