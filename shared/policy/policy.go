@@ -1,0 +1,113 @@
+// Package policy is the document by which gateways govern a mesh: its settings,
+// who may sign, who is revoked, and which mesh key is current.
+//
+// Policies are merged, never replaced. The merge is commutative, associative and
+// idempotent, so gateways that write at the same time, or on two sides of a
+// partition, converge without losing a revocation.
+package policy
+
+import (
+	"bytes"
+	"cmp"
+	"slices"
+
+	"smesh/shared/addr"
+)
+
+// The bounds on what one gateway may put in a policy.
+const (
+	MaxSettings = 128 << 10
+	MaxSigners  = 256
+	MaxRevoked  = 2048
+)
+
+// Policy is treated as immutable, slices included.
+type Policy struct {
+	// Version rises with each edit. Until the first it is zero, and Signers then
+	// holds the gateways that have been seen.
+	Version  uint64        `cbor:"1,keyasint" json:"version"`
+	Settings Settings      `cbor:"2,keyasint" json:"settings"`
+	Signers  []Signer      `cbor:"3,keyasint,omitempty" json:"signers"`
+	Revoked  []addr.NodeID `cbor:"4,keyasint,omitempty" json:"revoked"`
+	Key      Epoch         `cbor:"5,keyasint" json:"key"`
+}
+
+// Settings are the mesh-wide settings, as the operator wrote them.
+type Settings struct {
+	// Version is that of the policy which brought them.
+	Version uint64 `cbor:"1,keyasint" json:"version"`
+	Text    []byte `cbor:"2,keyasint,omitempty" json:"text"`
+}
+
+// Signer is a gateway that may change the policy and hand out the mesh key.
+type Signer struct {
+	// Key is its Curve25519 key, and Signing its Ed25519 key.
+	Key     Bytes32 `cbor:"1,keyasint" json:"key"`
+	Signing Bytes32 `cbor:"2,keyasint" json:"signing"`
+	Name    string  `cbor:"3,keyasint" json:"name"`
+}
+
+// ID returns the signer's node ID.
+func (s Signer) ID() addr.NodeID { return addr.IDOf(s.Key[:]) }
+
+// Epoch names a mesh key.
+type Epoch struct {
+	Number uint64 `cbor:"1,keyasint" json:"number"`
+	// Excludes is how many nodes stood revoked when the key was drawn.
+	Excludes    int     `cbor:"2,keyasint" json:"excludes"`
+	Fingerprint Bytes32 `cbor:"3,keyasint" json:"fingerprint"`
+}
+
+// Exists reports whether a gateway has written a policy yet.
+func (p Policy) Exists() bool { return p.Version > 0 }
+
+// Revokes reports whether a node is revoked.
+func (p Policy) Revokes(id addr.NodeID) bool {
+	_, found := slices.BinarySearch(p.Revoked, id)
+	return found
+}
+
+// Trusted returns the signers that are not revoked.
+func (p Policy) Trusted() []Signer {
+	return slices.DeleteFunc(slices.Clone(p.Signers), func(s Signer) bool { return p.Revokes(s.ID()) })
+}
+
+// Signer finds one of the trusted signers.
+func (p Policy) Signer(id addr.NodeID) (Signer, bool) {
+	at := slices.IndexFunc(p.Signers, func(s Signer) bool { return s.ID() == id })
+	if at < 0 || p.Revokes(id) {
+		return Signer{}, false
+	}
+	return p.Signers[at], true
+}
+
+// Exposed reports that a revoked node may know the key, which is so after a
+// revocation and also after a merge with one that the key's maker had not seen.
+func (p Policy) Exposed() bool { return len(p.Revoked) > p.Key.Excludes }
+
+// Rotated returns the policy with a new key, which no revoked node may be given.
+func (p Policy) Rotated(key Bytes32) Policy {
+	p.Key = Epoch{Number: p.Key.Number + 1, Excludes: len(p.Revoked), Fingerprint: Fingerprint(key)}
+	return p
+}
+
+// Merge returns the least policy that holds all of both, with its lists in order.
+func Merge(a, b Policy) Policy {
+	m := Policy{Version: max(a.Version, b.Version), Settings: a.Settings, Key: a.Key}
+	if cmp.Or(cmp.Compare(b.Settings.Version, a.Settings.Version), bytes.Compare(b.Settings.Text, a.Settings.Text)) > 0 {
+		m.Settings = b.Settings
+	}
+	if cmp.Or(cmp.Compare(b.Key.Number, a.Key.Number), cmp.Compare(b.Key.Excludes, a.Key.Excludes), b.Key.Fingerprint.compare(a.Key.Fingerprint)) > 0 {
+		m.Key = b.Key
+	}
+	m.Revoked = slices.Concat(a.Revoked, b.Revoked)
+	slices.Sort(m.Revoked)
+	m.Revoked = slices.Compact(m.Revoked)
+
+	m.Signers = slices.Concat(a.Signers, b.Signers)
+	slices.SortFunc(m.Signers, func(x, y Signer) int {
+		return cmp.Or(x.Key.compare(y.Key), x.Signing.compare(y.Signing), cmp.Compare(x.Name, y.Name))
+	})
+	m.Signers = slices.CompactFunc(m.Signers, func(x, y Signer) bool { return x.Key == y.Key })
+	return m
+}
