@@ -43,6 +43,13 @@ func (s *service) openLinks() error {
 		},
 		Linked:  func() { n.Do(greet) },
 		Refused: func(error) { n.Do(func(time.Time) { n.Count("knocks_refused") }) },
+		Unsealed: func(from netip.AddrPort, data []byte) {
+			n.Do(func(now time.Time) {
+				if !n.FromUplink(now, from, data) {
+					n.Count("knocks_refused")
+				}
+			})
+		},
 		Trouble: func(err error) {
 			n.Do(func(time.Time) {
 				if n.Clear("wired"); err != nil {
@@ -55,6 +62,7 @@ func (s *service) openLinks() error {
 		return err
 	}
 	s.closers = append(s.closers, s.links.Close)
+	n.UseUplink(s.links.SendUnsealed)
 	if len(remembered.Peers) > 0 || len(s.settings.Peers) > 0 {
 		greet(time.Now())
 	}

@@ -7,13 +7,14 @@ import (
 	"smesh/shared/config"
 	"smesh/shared/daemon"
 	"smesh/shared/node"
+	"smesh/shared/trust"
 )
 
 func main() {
 	cli.Main(daemon.Program(config.Agent, services))
 }
 
-func services(s config.Settings) []node.Service {
+func services(s config.Settings, _ *trust.Service) []node.Service {
 	if s.Access.Interface == "" {
 		return nil
 	}

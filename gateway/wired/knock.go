@@ -66,7 +66,7 @@ type datagram struct {
 }
 
 func (l *Links) receive(datagrams chan<- datagram) {
-	buffer := make([]byte, 512)
+	buffer := make([]byte, wire.MaxPayload)
 	for {
 		n, from, err := l.socket.ReadFromUDPAddrPort(buffer)
 		if errors.Is(err, net.ErrClosed) {
@@ -140,7 +140,14 @@ func decodeKnock(message []byte) (knock, error) {
 }
 
 func (l *Links) knocked(d datagram) error {
+	if len(d.data) > 0 && d.data[0] != seal.Version && l.cfg.Unsealed != nil {
+		l.cfg.Unsealed(d.from, d.data)
+		return nil
+	}
 	opened, err := l.sealer.Open(knockContext, d.data)
+	if errors.Is(err, seal.ErrOtherKey) {
+		l.noteStranger(d.from)
+	}
 	if err != nil {
 		return err
 	}

@@ -56,6 +56,8 @@ type Config struct {
 	Linked func()
 	// Refused is called for each knock that is dropped.
 	Refused func(error)
+	// Unsealed is called for each datagram that is no knock.
+	Unsealed func(from netip.AddrPort, data []byte)
 	// Trouble is called when the fault that keeps links down changes, or ends.
 	Trouble func(error)
 }
@@ -86,6 +88,9 @@ type Links struct {
 	saved    []Peer
 	listed   map[config.Peer][]netip.AddrPort
 	doors    map[netip.AddrPort]*door
+
+	unsealed  chan outgoing
+	strangers []netip.AddrPort
 }
 
 // PublicKey returns the WireGuard key that belongs to a private one.
@@ -101,7 +106,7 @@ func PublicKey(private [32]byte) wire.PublicKey {
 func Open(cfg Config, mesh Mesh) (_ *Links, err error) {
 	l := &Links{
 		cfg: cfg, public: PublicKey(cfg.PrivateKey), sealer: seal.New(cfg.Keys), saved: cfg.Remembered,
-		opened: time.Now(), limit: rate.NewLimiter(knocksPerSecond, knocksPerSecond),
+		opened: time.Now(), limit: rate.NewLimiter(knocksPerSecond, knocksPerSecond), unsealed: make(chan outgoing, 64),
 		peers: map[addr.NodeID]*peer{}, listed: map[config.Peer][]netip.AddrPort{}, doors: map[netip.AddrPort]*door{},
 	}
 	defer func() {
@@ -158,6 +163,8 @@ func (l *Links) Run(ctx context.Context) {
 			if err := l.knocked(d); err != nil {
 				l.cfg.Refused(err)
 			}
+		case out := <-l.unsealed:
+			l.sendUnsealed(out)
 		case r := <-names:
 			l.listed[r.peer] = r.addresses
 			l.knock()

@@ -106,12 +106,7 @@ func rootCommand(e *Env) *cobra.Command {
 func command(name, short, long string, do func(context.Context) error) *cobra.Command {
 	return &cobra.Command{
 		Use: name, Short: short, Long: strings.TrimSpace(short + ".\n\n" + long),
-		Args: func(cmd *cobra.Command, args []string) error {
-			if len(args) > 0 {
-				return fmt.Errorf("%s takes no arguments, but found %q; see `%s --help`", name, args[0], cmd.CommandPath())
-			}
-			return nil
-		},
+		Args:              Arguments(),
 		ValidArgsFunction: cobra.NoFileCompletions,
 		RunE:              func(cmd *cobra.Command, _ []string) error { return do(cmd.Context()) },
 	}

@@ -26,8 +26,10 @@ const restartPause = 200 * time.Millisecond
 // Daemon is what Program.Run is given.
 type Daemon struct {
 	Settings config.Settings
-	Log      *slog.Logger
-	Version  string
+	// ConfigPath is the file that the settings came from.
+	ConfigPath string
+	Log        *slog.Logger
+	Version    string
 	// Ready is to be called once the node is up, and Alive about once a second
 	// from its loop. Both may be called from any goroutine.
 	Ready, Alive func()
@@ -127,7 +129,7 @@ func (s *supervisor) runOnce(ctx context.Context, settings config.Settings) (end
 	done := make(chan error, 1)
 	go func() {
 		done <- s.env.program.Run(ctx, Daemon{
-			Settings: settings, Log: s.log, Version: Version,
+			Settings: settings, ConfigPath: s.env.ConfigPath, Log: s.log, Version: Version,
 			Ready: func() { ready.Store(true); s.notify(daemon.SdNotifyReady) },
 			Alive: func() { s.notify(daemon.SdNotifyWatchdog) },
 		})

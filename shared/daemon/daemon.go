@@ -5,24 +5,47 @@ import (
 	"context"
 	"errors"
 
+	"github.com/spf13/cobra"
+
 	"smesh/shared/cli"
 	"smesh/shared/config"
+	"smesh/shared/membership"
 	"smesh/shared/node"
+	"smesh/shared/trust"
 )
 
-// Program returns a daemon's command line. Each run gets fresh services.
-func Program(role config.Role, services func(config.Settings) []node.Service) cli.Program {
+// Services returns the services of one run, beyond the trust service that every node has.
+type Services func(config.Settings, *trust.Service) []node.Service
+
+// Program returns a daemon's command line, with any further commands.
+func Program(role config.Role, services Services, commands ...func(*cli.Env) *cobra.Command) cli.Program {
 	return cli.Program{
 		Name:    "smesh-" + string(role),
 		Role:    role,
 		Cleanup: node.Cleanup,
+		MeshWide: func(s config.Settings) ([]byte, error) {
+			m, err := membership.Stored(s.StateDir)
+			return m.Settings, err
+		},
+		Enrolled: func(s config.Settings) bool {
+			m, _ := membership.Stored(s.StateDir) // MeshWide reports the error
+			return m.Policy.Exists()
+		},
+		Commands: func(e *cli.Env) []*cobra.Command {
+			all := []*cobra.Command{joinCommand(e, role), keyCommand(e)}
+			for _, command := range commands {
+				all = append(all, command(e))
+			}
+			return all
+		},
 		Run: func(ctx context.Context, d cli.Daemon) error {
-			key, err := config.ReadKey(d.Settings.Mesh.KeyFile)
+			m, err := membership.Load(d.Settings)
 			if err != nil {
 				return err
 			}
-			options := node.Options{Settings: d.Settings, Role: role, Key: key, Version: d.Version, Log: d.Log, Ready: d.Ready, Alive: d.Alive}
-			if err = node.Run(ctx, options, services(d.Settings)...); errors.Is(err, node.ErrRestart) {
+			t := trust.New(m, d.ConfigPath)
+			options := node.Options{Settings: d.Settings, Role: role, Key: m.Key, Version: d.Version, Log: d.Log, Ready: d.Ready, Alive: d.Alive}
+			if err = node.Run(ctx, options, append([]node.Service{t}, services(d.Settings, t)...)...); errors.Is(err, node.ErrRestart) {
 				return cli.ErrRestart
 			}
 			return err

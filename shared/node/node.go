@@ -76,6 +76,7 @@ type Node struct {
 	links    map[string]linkstate.Kind
 	watchers []func()
 	post     post
+	outside  outside
 	notices  map[string]func(time.Time, kernel.Logged)
 	health   health
 	events   eventLog

@@ -130,6 +130,10 @@ func (n *Node) HandleUnsealed(take func(now time.Time, from LinkAddress, data []
 
 // SendUnsealed sends a datagram on a link as it is.
 func (n *Node) SendUnsealed(to LinkAddress, data []byte) {
+	if to.Interface == Uplink && n.outside.uplink != nil {
+		n.outside.uplink(to.Address, data)
+		return
+	}
 	n.AfterApply(func() {
 		if link, ok := n.Kernel.Link(string(to.Interface)); ok {
 			n.sent(data, n.post.link.send(data, n.ID().LinkLocal(), link.Index, to.Address))
@@ -189,10 +193,12 @@ func (n *Node) fromLink(now time.Time, d datagram) {
 	if len(d.data) > 0 && d.data[0] != seal.Version && n.post.unsealed != nil && n.post.unsealed(now, LinkAddress{on, d.from}, d.data) {
 		return
 	}
-	opened, message, ok := n.open(linkContext(d.from.Addr(), d.to), d.data)
+	opened, message, err := n.open(linkContext(d.from.Addr(), d.to), d.data)
 	hop := linkstate.Hop{Interface: on, Node: addr.IDAt(d.from.Addr())}
 	switch {
-	case !ok:
+	case errors.Is(err, seal.ErrOtherKey) && n.outside.otherKey != nil:
+		n.outside.otherKey(now, LinkAddress{on, d.from})
+	case err != nil:
 	case opened.Fresh:
 		n.machine.Receive(now, hop, opened.From, message, d.stamp)
 	case hop.Node == n.ID() && opened.From != n.post.sealer.Session():
@@ -203,8 +209,8 @@ func (n *Node) fromLink(now time.Time, d datagram) {
 }
 
 func (n *Node) fromNode(now time.Time, d datagram) {
-	opened, message, ok := n.open(routedContext, d.data)
-	if !ok || !opened.Fresh || n.View().Banned(message.From) {
+	opened, message, err := n.open(routedContext, d.data)
+	if err != nil || !opened.Fresh || n.View().Banned(message.From) {
 		return
 	}
 	n.machine.Shortcut(now, message.Deltas)
@@ -222,18 +228,18 @@ var refusals = map[error]string{
 	seal.ErrReplayed:    "control_replayed",
 }
 
-func (n *Node) open(context, data []byte) (seal.Opened, wire.Message, bool) {
+func (n *Node) open(context, data []byte) (seal.Opened, wire.Message, error) {
 	opened, err := n.post.sealer.Open(context, data)
 	if err != nil {
 		n.Count(refusals[err])
-		return opened, wire.Message{}, false
+		return opened, wire.Message{}, err
 	}
 	message, err := wire.Decode[wire.Message](opened.Message)
 	if err != nil {
 		n.Count(refusals[seal.ErrMalformed])
-		return opened, message, false
+		return opened, message, err
 	}
 	n.Count("control_received")
 	n.Add("control_received_bytes", uint64(len(data)))
-	return opened, message, true
+	return opened, message, nil
 }

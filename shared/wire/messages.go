@@ -29,7 +29,6 @@ const (
 	ChannelGossip
 	ChannelGossipStream
 	ChannelEnrolment
-	ChannelPolicy
 )
 
 // Hello is multicast on every link. The gaps in Seq measure its loss.

@@ -18,7 +18,7 @@ type Record struct {
 	Client  *Client  `cbor:"5,keyasint,omitempty"`
 	// Search asks beacon routers to probe for silent clients.
 	Search *Search `cbor:"6,keyasint,omitempty"`
-	// Policy is the digest of the signed mesh-wide policy that a gateway holds.
+	// Policy is an encoded policy.Notice: which key and which policy the origin holds.
 	Policy []byte `cbor:"7,keyasint,omitempty"`
 }
 

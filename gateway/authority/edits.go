@@ -1,0 +1,166 @@
+package authority
+
+import (
+	"bytes"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"smesh/shared/config"
+	"smesh/shared/control"
+	"smesh/shared/enrol"
+	"smesh/shared/policy"
+	"smesh/shared/trust"
+)
+
+// draft returns the next version of the policy, or the first. That one trusts
+// every gateway that has been seen with the mesh key.
+func (s *service) draft() (policy.Policy, error) {
+	m := s.trust.Membership()
+	p := m.Policy
+	switch {
+	case !p.Exists():
+		p = policy.Merge(p, policy.Policy{Signers: []policy.Signer{s.trust.Self()}})
+		p.Key = policy.Epoch{Fingerprint: policy.Fingerprint(m.Key)}
+	case !s.trust.Signs():
+		var names []string
+		for _, signer := range p.Trusted() {
+			names = append(names, signer.Name)
+		}
+		return p, fmt.Errorf("this gateway may not change the mesh: do it on %s, or there run `smesh-gateway trust %s` first",
+			strings.Join(names, " or "), s.node.ID())
+	}
+	p.Version++
+	return p, nil
+}
+
+func (s *service) issue(now time.Time, p policy.Policy) error {
+	return s.trust.Issue(now, p, s.trust.Membership().Key)
+}
+
+func (s *service) issueWithNewKey(now time.Time, p policy.Policy) error {
+	// Whoever is to follow must be on record before the key changes.
+	if s.unsaved {
+		if err := s.save(s.roster); err != nil {
+			return err
+		}
+	}
+	var key policy.Bytes32
+	_, _ = rand.Read(key[:]) // never fails
+	return s.trust.Issue(now, p.Rotated(key), key)
+}
+
+func (s *service) invite(now time.Time, r InviteRequest) (Invitation, error) {
+	if r.Count < 1 || r.Count > maxTokens {
+		return Invitation{}, fmt.Errorf("--count is %d; expected 1 to %d", r.Count, maxTokens)
+	}
+	if r.Expires <= 0 {
+		return Invitation{}, fmt.Errorf("--expires is %v; expected how long the token lasts, like 1h", r.Expires)
+	}
+	p, err := s.draft()
+	if err == nil && !s.trust.Signs() {
+		err = s.issue(now, p)
+	}
+	if err != nil {
+		return Invitation{}, err
+	}
+	next, result := s.roster.clone(), Invitation{Expires: now.Add(r.Expires)}
+	if !next.makeRoomForTokens(now, r.Count) {
+		return Invitation{}, fmt.Errorf("%d tokens are open, and the limit is %d: use them, or wait until they expire", len(next.Tokens), maxTokens)
+	}
+	for range r.Count {
+		token := enrol.NewToken(s.trust.Self().Key)
+		next.Tokens[token.Secret.Hash()] = invitation{Expires: result.Expires}
+		result.Tokens = append(result.Tokens, token.String())
+	}
+	return result, s.save(next)
+}
+
+func (s *service) setSettings(now time.Time, text []byte) (Outcome, error) {
+	p, err := s.draft()
+	if err != nil {
+		return Outcome{}, err
+	}
+	if err := checkSettings(text); err != nil {
+		return Outcome{}, err
+	}
+	if _, err := s.trust.TrySettings(text); err != nil {
+		return Outcome{}, fmt.Errorf("this gateway could not start with these settings:\n%w", err)
+	}
+	if s.trust.Signs() && bytes.Equal(text, p.Settings.Text) {
+		return s.outcome(Member{}, false), nil
+	}
+	p.Settings = policy.Settings{Version: p.Version, Text: text}
+	err = s.issue(now, p)
+	return s.outcome(Member{}, true), err
+}
+
+func checkSettings(text []byte) error {
+	if len(text) > policy.MaxSettings {
+		return fmt.Errorf("the mesh-wide settings are larger than %d KiB: shorten them", policy.MaxSettings>>10)
+	}
+	return config.CheckMeshWide(text)
+}
+
+func (s *service) revoke(now time.Time, name string) (Outcome, error) {
+	p, err := s.draft()
+	if err != nil {
+		return Outcome{}, err
+	}
+	m, err := find(s.members(), name)
+	switch {
+	case err != nil:
+		return Outcome{}, err
+	case m.ID == s.node.ID():
+		return Outcome{}, errors.New("a gateway cannot revoke itself: do it on another gateway")
+	case m.Revoked:
+		return s.outcome(m, false), nil
+	case len(p.Revoked) >= policy.MaxRevoked:
+		return Outcome{}, fmt.Errorf("%d nodes are revoked, which is the limit: give the others a new key file from `smesh-gateway keygen`", len(p.Revoked))
+	}
+	p.Revoked = append(slices.Clone(p.Revoked), m.ID)
+	err = s.issueWithNewKey(now, p)
+	return s.outcome(m, true), err
+}
+
+func (s *service) rotate(now time.Time) (Outcome, error) {
+	p, err := s.draft()
+	if err == nil {
+		err = s.issueWithNewKey(now, p)
+	}
+	return s.outcome(Member{}, true), err
+}
+
+func (s *service) addSigner(now time.Time, name string) (Outcome, error) {
+	p, err := s.draft()
+	if err != nil {
+		return Outcome{}, err
+	}
+	m, err := find(s.members(), name)
+	if err != nil {
+		return Outcome{}, err
+	}
+	signer, isGateway := trust.SignerOf(s.node.View().Peer(m.ID))
+	switch {
+	case m.Revoked:
+		return Outcome{}, fmt.Errorf("%s is revoked: it must join again as a new node", m.Name)
+	case m.Signer:
+		return s.outcome(m, false), nil
+	case !m.Reachable:
+		return Outcome{}, fmt.Errorf("%s is out of reach, so its signing key is unknown: start it first", m.Name)
+	case !isGateway:
+		return Outcome{}, fmt.Errorf("%s is not a gateway, and only gateways sign", m.Name)
+	case len(p.Signers) >= policy.MaxSigners:
+		return Outcome{}, fmt.Errorf("the policy lists %d signers, which is the limit", len(p.Signers))
+	}
+	p.Signers = append(slices.Clone(p.Signers), signer)
+	err = s.issue(now, p)
+	return s.outcome(m, true), err
+}
+
+func (s *service) showSettings(time.Time, control.None) (policy.Settings, error) {
+	return s.trust.Membership().Policy.Settings, nil
+}

@@ -1,0 +1,98 @@
+package authority
+
+import (
+	"errors"
+	"io/fs"
+	"maps"
+	"path/filepath"
+	"time"
+
+	"smesh/shared/addr"
+	"smesh/shared/enrol"
+	"smesh/shared/policy"
+	"smesh/shared/store"
+)
+
+const (
+	maxMembers = 8192
+	maxTokens  = 4096
+	// tokenMemory is how long after its expiry a token is still told from a wrong one.
+	tokenMemory = 7 * 24 * time.Hour
+)
+
+// roster is who may have the mesh key: the nodes that have proved to hold a key
+// while it was current, and the holders of tokens.
+type roster struct {
+	// Origin is the membership's. What was granted under another is void.
+	Origin  policy.Bytes32                `json:"origin"`
+	Members map[addr.NodeID]member        `json:"members"`
+	Tokens  map[policy.Bytes32]invitation `json:"tokens"`
+}
+
+type member struct {
+	Key  policy.Bytes32 `json:"key"`
+	Name string         `json:"name"`
+}
+
+// invitation is a token, under the hash of its secret.
+type invitation struct {
+	Expires time.Time `json:"expires"`
+	// UsedBy is the key of the first node to show it.
+	UsedBy policy.Bytes32 `json:"used_by,omitzero"`
+}
+
+func rosterPath(stateDir string) string { return filepath.Join(stateDir, "roster.json") }
+
+func loadRoster(stateDir string, origin policy.Bytes32) (roster, error) {
+	r := roster{Origin: origin, Members: map[addr.NodeID]member{}, Tokens: map[policy.Bytes32]invitation{}}
+	stored, err := store.Load[roster](rosterPath(stateDir))
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return r, err
+	}
+	if stored.Origin == origin {
+		maps.Copy(r.Members, stored.Members)
+		maps.Copy(r.Tokens, stored.Tokens)
+	}
+	return r, nil
+}
+
+func (r roster) clone() roster {
+	r.Members, r.Tokens = maps.Clone(r.Members), maps.Clone(r.Tokens)
+	return r
+}
+
+func (r roster) hasRoomFor(id addr.NodeID) bool {
+	_, listed := r.Members[id]
+	return listed || len(r.Members) < maxMembers
+}
+
+// redeem binds a token to the applicant, which may show it again until it
+// expires, as its first answer may have been lost.
+func (r roster) redeem(now time.Time, a enrol.Applicant) enrol.Refusal {
+	id, hash := addr.IDOf(a.Key[:]), a.Secret.Hash()
+	token, issued := r.Tokens[hash]
+	switch {
+	case !issued:
+		return enrol.WrongToken
+	case token.UsedBy != policy.Bytes32{} && token.UsedBy != a.Key:
+		return enrol.UsedToken
+	case !now.Before(token.Expires):
+		return enrol.ExpiredToken
+	case !r.hasRoomFor(id):
+		return enrol.CannotStore
+	}
+	token.UsedBy = a.Key
+	r.Tokens[hash], r.Members[id] = token, member{a.Key, a.Name}
+	return 0
+}
+
+// makeRoomForTokens forgets old tokens, and spent ones too if it must.
+func (r roster) makeRoomForTokens(now time.Time, count int) bool {
+	maps.DeleteFunc(r.Tokens, func(_ policy.Bytes32, t invitation) bool { return now.Sub(t.Expires) > tokenMemory })
+	if len(r.Tokens)+count > maxTokens {
+		maps.DeleteFunc(r.Tokens, func(_ policy.Bytes32, t invitation) bool {
+			return now.After(t.Expires) || t.UsedBy != policy.Bytes32{}
+		})
+	}
+	return len(r.Tokens)+count <= maxTokens
+}

@@ -1,0 +1,94 @@
+package trust
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strconv"
+	"strings"
+	"syscall"
+	"time"
+
+	"smesh/shared/config"
+	"smesh/shared/control"
+	"smesh/shared/store"
+)
+
+// hookOutput bounds how much of a failed hook's output is shown.
+const hookOutput = 400
+
+// startHook runs radio.hook until it succeeds. The run directory remembers with
+// what, so a restart of the daemon leaves the radio alone, and a reboot does not.
+func (s *Service) startHook() {
+	n := s.node
+	s.hookDone = make(chan struct{})
+	go func() {
+		defer close(s.hookDone)
+		radio, record := n.Settings.Radio, filepath.Join(n.Settings.RunDir, "radio.json")
+		if radio.Hook == "" || radio.SSID == "" && radio.Channel == 0 {
+			return
+		}
+		variables := hookVariables(n.Settings)
+		wanted := append([]string{radio.Hook}, variables...)
+		if applied, _ := store.Load[[]string](record); slices.Equal(applied, wanted) {
+			return
+		}
+		_ = os.Remove(record) // the radio is about to be in no known state
+		for {
+			err := runHook(n.Context(), radio.Hook, variables, hookTime)
+			if err == nil {
+				_ = store.Save(record, wanted) // at worst it runs again
+				n.Log.Info("applied the radio settings", "ssid", radio.SSID, "channel", radio.Channel)
+				n.Do(func(time.Time) { n.Clear("radio") })
+				return
+			}
+			n.Do(func(time.Time) {
+				n.Warn(control.Warning{Name: "radio", Text: err.Error(), Remedy: "mend radio.hook or the radio's own settings; the daemon keeps trying"})
+			})
+			select {
+			case <-n.Context().Done():
+				return
+			case <-time.After(hookRetry):
+			}
+		}
+	}()
+}
+
+func hookVariables(s config.Settings) []string {
+	return []string{"SMESH_SSID=" + s.Radio.SSID, "SMESH_CHANNEL=" + strconv.Itoa(s.Radio.Channel), "SMESH_INTERFACE=" + s.Access.Interface}
+}
+
+func runHook(ctx context.Context, path string, variables []string, limit time.Duration) error {
+	ctx, cancel := context.WithTimeoutCause(ctx, limit, fmt.Errorf("it did not end within %v", limit))
+	defer cancel()
+	cmd := exec.CommandContext(ctx, path)
+	cmd.Env = append([]string{"PATH=" + os.Getenv("PATH")}, variables...)
+	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
+	cmd.Cancel = func() error { return syscall.Kill(-cmd.Process.Pid, syscall.SIGTERM) }
+	cmd.WaitDelay = time.Second
+	var output head
+	cmd.Stdout, cmd.Stderr = &output, &output
+	err := cmd.Run()
+	// A hook may leave a child behind that holds its output open.
+	if cmd.ProcessState != nil && cmd.ProcessState.Success() {
+		return nil
+	}
+	if ctx.Err() != nil {
+		err = context.Cause(ctx)
+	}
+	if said := strings.TrimSpace(string(output)); said != "" {
+		err = fmt.Errorf("%w: %s", err, control.Plain(said))
+	}
+	return fmt.Errorf("radio.hook %s failed: %w", path, err)
+}
+
+// head keeps the start of what is written to it.
+type head []byte
+
+func (h *head) Write(p []byte) (int, error) {
+	*h = append(*h, p[:min(len(p), hookOutput-len(*h))]...)
+	return len(p), nil
+}

@@ -1,0 +1,57 @@
+package trust
+
+import (
+	"time"
+
+	"smesh/shared/node"
+	"smesh/shared/policy"
+	"smesh/shared/seal"
+)
+
+// rotation is the move from one mesh key to the next, during which both are accepted.
+type rotation struct {
+	sending  policy.Bytes32
+	retiring []seal.Key
+	// at is when the present step ends.
+	at    time.Time
+	timer *node.Timer
+}
+
+func (r *rotation) underWay() bool { return len(r.retiring) > 0 }
+
+func (s *Service) beginRotation(now time.Time, old policy.Bytes32) {
+	r := &s.rotation
+	if r.sending == old {
+		r.at = now.Add(switchAfter)
+	}
+	r.retiring = append(r.retiring, old)
+	s.node.Keys.Use(r.sending, append([]seal.Key{s.state.Key}, r.retiring...)...)
+	r.timer.Set(now)
+}
+
+func (s *Service) rotate(now time.Time) {
+	r, key := &s.rotation, s.state.Key
+	switch due := !now.Before(r.at); {
+	case !r.underWay():
+		return
+	case r.sending != key && (due || s.allHoldKey()):
+		r.sending, r.at = key, now.Add(retireAfter)
+		s.node.Keys.Use(key, r.retiring...)
+	case due:
+		r.retiring = nil
+		s.node.Keys.Use(key)
+		s.node.Count("key_rotations")
+		s.node.Log.Info("the old mesh key is no longer accepted", "key_epoch", s.state.Policy.Key.Number)
+		return
+	}
+	r.timer.Set(r.at)
+}
+
+func (s *Service) allHoldKey() bool {
+	for p := range s.node.View().Reachable() {
+		if !s.HoldsKey(p.ID) && !s.state.Policy.Revokes(p.ID) {
+			return false
+		}
+	}
+	return true
+}

@@ -1,0 +1,210 @@
+// Package trust keeps a running node in step with its mesh's policy. It fetches
+// newer policies and their keys, shuts out revoked nodes, applies the mesh-wide
+// settings, and relays the calls of neighbours that lack the key.
+//
+// Each node floods one policy.Notice. Nothing else is sent until an offer differs
+// from what a node holds, or a signer is out of reach and may have changed the key.
+package trust
+
+import (
+	"time"
+
+	"smesh/shared/addr"
+	"smesh/shared/control"
+	"smesh/shared/enrol"
+	"smesh/shared/linkstate"
+	"smesh/shared/membership"
+	"smesh/shared/node"
+	"smesh/shared/policy"
+	"smesh/shared/wire"
+)
+
+// Authority is what a gateway adds. Its methods run on the node's loop.
+type Authority interface {
+	// Admit judges a caller that is not revoked, and has a token or no proof of the key.
+	Admit(now time.Time, a enrol.Applicant) enrol.Refusal
+	// KeyOf returns the Curve25519 key of a node that has been a member.
+	KeyOf(addr.NodeID) (policy.Bytes32, bool)
+	// Merged follows each policy that came from another node.
+	Merged(now time.Time)
+}
+
+// Service serves one run, and must be the first of the node's services.
+type Service struct {
+	// Authority is nil on an agent.
+	Authority Authority
+
+	node       *node.Node
+	configPath string
+	self       policy.Signer
+	state      membership.Membership
+	unsaved    bool
+
+	// trusted, offer and document follow from state.
+	trusted  map[addr.NodeID]policy.Signer
+	offer    policy.Offer
+	document []byte
+
+	notices  map[addr.NodeID]policy.Notice
+	relay    relay
+	calls    calls
+	rotation rotation
+	settings settings
+	hookDone chan struct{}
+}
+
+// New returns the service for a node that runs with the membership's key.
+func New(m membership.Membership, configPath string) *Service {
+	return &Service{state: m, configPath: configPath, notices: map[addr.NodeID]policy.Notice{}}
+}
+
+func (s *Service) Start(n *node.Node) error {
+	s.node = n
+	s.self = policy.Signer{
+		Key: policy.Bytes32(n.Identity.Public()), Signing: signingKey(n.Identity), Name: n.Settings.Name,
+	}
+	s.startRelay()
+	s.startCalls()
+	s.rotation = rotation{sending: s.state.Key, timer: n.NewTimer(s.rotate)}
+	s.settings.timer = n.NewTimer(s.followSettings)
+	s.enforce(time.Now())
+	n.Every(saveRetry, func(time.Time) { s.flush() })
+	s.startHook()
+	return nil
+}
+
+func (s *Service) Stop() {
+	s.flush()
+	<-s.hookDone
+}
+
+func (s *Service) Changed(now time.Time, change linkstate.Change) {
+	for _, id := range change.Nodes {
+		old := s.notices[id].Offer
+		delete(s.notices, id)
+		if p := s.node.View().Peer(id); p != nil && id != s.node.ID() {
+			if notice, err := wire.Decode[policy.Notice](p.Policy); err == nil {
+				s.notices[id] = notice
+			}
+			s.rememberGateway(now, p)
+		}
+		if o, from := s.notices[id].Offer, s.calls.sources[id]; o != nil && from != nil && (old == nil || *old != *o) {
+			from.pause = 0
+		}
+	}
+	if len(change.Nodes) > 0 {
+		s.rotate(now)
+		s.call(now)
+	}
+}
+
+// Membership returns the key and the policy in force.
+func (s *Service) Membership() membership.Membership { return s.state }
+
+// Self returns this node as a policy would list it.
+func (s *Service) Self() policy.Signer { return s.self }
+
+// Signs reports whether this node is a signer of an existing policy.
+func (s *Service) Signs() bool {
+	return s.trusts(s.node.ID()) && s.Authority != nil && s.state.Policy.Exists()
+}
+
+// HoldsKey reports whether a node has proved that it holds the current key.
+func (s *Service) HoldsKey(id addr.NodeID) bool {
+	return id == s.node.ID() || s.notices[id].Proof == policy.Prove(s.state.Key, id)
+}
+
+// Behind reports whether a reachable node offers a later policy than this node has.
+func (s *Service) Behind() bool {
+	for id, notice := range s.notices {
+		if o := notice.Offer; o != nil && o.Version > s.state.Policy.Version && s.reaches(id) && !s.calls.took(id, o.Digest) {
+			return true
+		}
+	}
+	return false
+}
+
+// Issue signs a policy, stores it with the key that it names, and puts it in
+// force. If it cannot be stored, nothing changes.
+func (s *Service) Issue(now time.Time, p policy.Policy, key policy.Bytes32) error {
+	next := s.state
+	next.Key, next.Policy = key, policy.Merge(p, p)
+	next.Signed = next.Policy.Sign(s.node.ID(), s.node.Identity.Signer())
+	s.chooseSettings(&next)
+	if err := next.Save(s.node.Settings.StateDir); err != nil {
+		return err
+	}
+	s.adopt(now, next)
+	return nil
+}
+
+// merge takes a verified policy from another node, and reports whether it was news.
+func (s *Service) merge(now time.Time, p policy.Policy, grant enrol.Grant) bool {
+	next := s.state.Merged(grant.Key, p, grant.Signed)
+	if next.Policy.Digest() == s.state.Policy.Digest() && (s.Signs() || next.Signed.Digest() == s.offer.Digest) {
+		return false
+	}
+	if _, signs := next.Policy.Signer(s.node.ID()); signs && s.Authority != nil {
+		next.Signed = next.Policy.Sign(s.node.ID(), s.node.Identity.Signer())
+	}
+	s.chooseSettings(&next)
+	// A revocation must not wait for a disk that is full.
+	s.adopt(now, next)
+	s.unsaved = true
+	s.flush()
+	if s.Authority != nil {
+		s.Authority.Merged(now)
+	}
+	return true
+}
+
+func (s *Service) adopt(now time.Time, next membership.Membership) {
+	old := s.state
+	s.state = next
+	s.node.Log.Info("new policy", "version", next.Policy.Version, "key_epoch", next.Policy.Key.Number, "revoked", len(next.Policy.Revoked))
+	if next.Key != old.Key {
+		s.beginRotation(now, old.Key)
+	}
+	s.calls.reconsider()
+	s.enforce(now)
+}
+
+func (s *Service) enforce(now time.Time) {
+	p := s.state.Policy
+	for _, id := range p.Revoked {
+		s.node.Ban(id)
+	}
+	s.trusted = map[addr.NodeID]policy.Signer{}
+	for _, signer := range p.Trusted() {
+		s.trusted[signer.ID()] = signer
+	}
+	notice := policy.Notice{Proof: policy.Prove(s.state.Key, s.node.ID())}
+	if p.Exists() {
+		s.offer = policy.Offer{Version: p.Version, Digest: s.state.Signed.Digest(), Key: s.self.Key}
+		s.document, notice.Offer = wire.Encode(s.state.Signed), &s.offer
+	}
+	s.node.Publish(wire.Record{Policy: wire.Encode(notice)})
+	s.settings.timer.SetBy(now)
+}
+
+func (s *Service) flush() {
+	if !s.unsaved {
+		return
+	}
+	if err := s.state.Save(s.node.Settings.StateDir); err != nil {
+		s.node.Warn(control.Warning{Name: "state", Text: err.Error(), Remedy: "make state_dir writable, with room to spare; the daemon keeps trying"})
+		return
+	}
+	s.unsaved = false
+	s.node.Clear("state")
+}
+
+func (s *Service) trusts(id addr.NodeID) bool {
+	_, listed := s.trusted[id]
+	return listed
+}
+
+func (s *Service) reaches(id addr.NodeID) bool {
+	p := s.node.View().Peer(id)
+	return p != nil && p.Reachable
+}

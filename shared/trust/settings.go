@@ -1,0 +1,70 @@
+package trust
+
+import (
+	"bytes"
+	"fmt"
+	"reflect"
+	"strings"
+	"time"
+
+	"smesh/shared/config"
+	"smesh/shared/control"
+	"smesh/shared/membership"
+	"smesh/shared/node"
+)
+
+// settings tracks the way of the policy's settings into the running daemon.
+type settings struct {
+	// differ says that the settings in force are not those that this run began with.
+	differ    bool
+	restartAt time.Time
+	timer     *node.Timer
+}
+
+// TrySettings returns what this node's settings would be over the given mesh-wide ones.
+func (s *Service) TrySettings(meshWide []byte) (config.Settings, error) {
+	return config.LoadOver(s.configPath, s.node.Role, meshWide)
+}
+
+// chooseSettings puts the policy's settings in force, unless the daemon could not start with them.
+func (s *Service) chooseSettings(m *membership.Membership) {
+	text := m.Policy.Settings.Text
+	if bytes.Equal(text, m.Settings) {
+		s.node.Clear("settings")
+		return
+	}
+	effective, err := s.TrySettings(text)
+	if err != nil {
+		s.node.Warn(control.Warning{
+			Name:   "settings",
+			Text:   fmt.Sprintf("the mesh-wide settings of policy %d are not in force here: %s", m.Policy.Settings.Version, strings.ReplaceAll(err.Error(), "\n", "; ")),
+			Remedy: "change " + s.configPath + " or the mesh-wide settings; the daemon keeps trying",
+		})
+		return
+	}
+	s.node.Clear("settings")
+	m.Settings = text
+	s.settings.differ = !reflect.DeepEqual(effective, s.node.Settings)
+	s.settings.restartAt = time.Now().Add(restartAfter)
+}
+
+func (s *Service) followSettings(now time.Time) {
+	inForce := func() bool { return bytes.Equal(s.state.Policy.Settings.Text, s.state.Settings) }
+	if !inForce() {
+		if s.chooseSettings(&s.state); inForce() {
+			s.unsaved = true
+		} else {
+			s.settings.timer.SetBy(now.Add(settingsRetry))
+		}
+	}
+	if !s.settings.differ {
+		return
+	}
+	// The next run would know only what is stored, and only the newest key.
+	if now.Before(s.settings.restartAt) || s.unsaved || s.rotation.underWay() {
+		s.settings.timer.SetBy(now.Add(restartAfter / 4))
+		return
+	}
+	s.node.Log.Info("restarting with new mesh-wide settings", "version", s.state.Policy.Settings.Version)
+	s.node.Restart()
+}
