@@ -1,0 +1,33 @@
+package trust
+
+import (
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+	"time"
+)
+
+func TestHookThatFailsOrHangsIsReported(t *testing.T) {
+	for _, test := range []struct {
+		script, want string
+		limit        time.Duration
+	}{
+		{`test "$SMESH_SSID" = 'a b;c'`, "", time.Minute},
+		{`printf 'no \033radio'; exit 3`, `exit status 3: no \x1bradio`, time.Minute},
+		{`head -c 100000 /dev/zero | tr '\0' x; exit 1`, "xxx", time.Minute},
+		{`sleep 60`, "did not end within 50ms", 50 * time.Millisecond},
+	} {
+		path := filepath.Join(t.TempDir(), "a hook")
+		if err := os.WriteFile(path, []byte("#!/bin/sh\n"+test.script), 0o700); err != nil {
+			t.Fatal(err)
+		}
+		got := ""
+		if err := runHook(t.Context(), path, []string{"SMESH_SSID=a b;c"}, test.limit); err != nil {
+			got = err.Error()
+		}
+		if (got == "") != (test.want == "") || !strings.Contains(got, test.want) || len(got) > 2*hookOutput {
+			t.Errorf("%s: got %q, want %q", test.script, got, test.want)
+		}
+	}
+}
