@@ -64,8 +64,7 @@ func New(k *kernel.Kernel, plan addr.Plan, settings config.Uplink, access config
 		forwards: map[owner.Flow]addr.NodeID{}, roamed: map[netip.Addr]int{},
 	}
 	if access.Interface != "" {
-		// With br_netfilter, a bridge runs the prerouting hook in place of the device above it.
-		n.clientDevices = slices.Compact(append(n.clientDevices, dataplane.AccessDevice(access), access.Interface))
+		n.clientDevices = append(n.clientDevices, dataplane.AccessDevice(access))
 	}
 	k.Route(settings.Interface)
 	k.SetRule(kernel.Rule{Priority: markPriority, Mark: markOut, Table: unix.RT_TABLE_MAIN})

@@ -24,6 +24,7 @@ func preflight(s config.Settings) error {
 		checkInterface("access.interface", s.Access.Interface),
 		checkInterface("access.monitor", s.Access.Monitor),
 		checkInterface("uplink.interface", s.Uplink.Interface),
+		checkBridgeFilter(s),
 	)
 	if _, err := os.Stat("/proc/sys/net/ipv6"); err != nil {
 		errs = append(errs, errors.New("the kernel has no IPv6, which backbone links need for their link-local addresses: "+
@@ -59,6 +60,20 @@ func checkInterface(setting, name string) error {
 			setting, name, master.Attrs().Name)
 	}
 	return nil
+}
+
+// checkBridgeFilter refuses the one set-up in which NAT cannot work. The switch
+// is not ours to turn off, because another firewall may rely on it.
+func checkBridgeFilter(s config.Settings) error {
+	link, err := netlink.LinkByName(s.Access.Interface)
+	if err != nil || link.Type() != "bridge" || s.Uplink.Interface == "" || s.Access.Mode != config.Associated {
+		return nil
+	}
+	if value, _ := os.ReadFile("/proc/sys/net/bridge/bridge-nf-call-iptables"); strings.TrimSpace(string(value)) != "1" {
+		return nil
+	}
+	return fmt.Errorf("access.interface: br_netfilter tracks the packets of the bridge %s before a gateway can translate them: "+
+		"set net.bridge.bridge-nf-call-iptables to 0, or name an interface that is no bridge", s.Access.Interface)
 }
 
 func lockRunDir(dir string) (*os.File, error) {

@@ -87,6 +87,11 @@ func TestAccessInterfaceMayBeABridge(t *testing.T) {
 		_, err := n.Run("sh", "-ec", "ip link add br-lan up type bridge; ip link set wlan0 master br-lan")
 		must(t, err)
 	}
+	if gateway := l.Node("gw-b"); gateway.Sysctl("net.bridge.bridge-nf-call-iptables", "1") == nil { // the kernel has br_netfilter
+		out, err := gateway.Output(gateway.Command("run"))
+		must(t, contains(fmt.Sprint(out, err), "set net.bridge.bridge-nf-call-iptables to 0"))
+		must(t, gateway.Sysctl("net.bridge.bridge-nf-call-iptables", "0"))
+	}
 	must(t, l.Start())
 	phone := l.Clients[0]
 	call := labtest.Call(t, phone, l.Far, meter.CallOptions{})
