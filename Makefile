@@ -3,7 +3,7 @@ LDFLAGS = -X smesh/shared/cli.Version=$(VERSION)
 
 # Debian packages, installed when missing.
 LAB_PACKAGES = iproute2 nftables busybox ethtool
-BENCH_PACKAGES = $(LAB_PACKAGES)
+BENCH_PACKAGES = $(LAB_PACKAGES) babeld
 TEST_PACKAGES = $(LAB_PACKAGES) chromium isc-dhcp-client dhcpcd-base sip-tester
 
 LINT_VERSION = v2.15.0

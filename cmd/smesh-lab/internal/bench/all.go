@@ -12,4 +12,17 @@ var All = []Benchmark{
 	{"simulation", "State and control traffic with 1,000 simulated nodes", simulation, Always},
 	{"ett", "The gain of ETT over hop count", ett, Always},
 	{"balance", "Downloads over two uplinks, equal and unequal", balance, Always},
+
+	{"fade", "Loss, duplicates and jitter of steered handoffs", fadingHandoffs, Always},
+	{"move", "Outage of an associated move", associatedMoves, Always},
+	{"beacon", "Changes of router in beacon mode", beaconChanges, Always},
+	{"gateway-change", "From a client's first packet at a gateway to forwarding", gatewayChange, Always},
+	{"failover", "Outage when a relay, a gateway or a router goes silent", failover, Always},
+	{"dark", "Recovery from a dark uplink", darkUplink, Always},
+	{"restart", "Loss when a daemon restarts", restarts, Always},
+	{"repair", "Repair of deleted tables, routes and devices", repairs, Always},
+	{"babeld", "A silent relay, beside babeld", besideBabeld, Always},
+	{"batman-relay", "A silent relay, beside batman-adv in QEMU", inGuest(relayBesideBatman), FullOnly},
+	{"batman-move", "A client's move, beside batman-adv in QEMU", inGuest(moveBesideBatman), FullOnly},
+	{"false-alarms", "Ten minutes on lossy links with a busy core", falseAlarms, ByName},
 }

@@ -1,0 +1,96 @@
+package bench
+
+import (
+	"time"
+
+	"smesh/cmd/smesh-lab/internal/air"
+	"smesh/cmd/smesh-lab/internal/lab"
+	"smesh/cmd/smesh-lab/internal/meter"
+	"smesh/cmd/smesh-lab/internal/report"
+	"smesh/shared/config"
+	"smesh/shared/control"
+)
+
+// beaconChanges measures beacon mode between two routers that take the client
+// from each other, and when the only router in range gives way to another.
+func beaconChanges(r *Run) error {
+	ledgers := newLedgers(3)
+	contest, duplex, receiving := ledgers[0], ledgers[1], ledgers[2]
+	trials := []func(*lab.Lab) error{
+		func(l *lab.Lab) error { return betweenBeacons(l, size(r, 30*time.Second, time.Second), contest) },
+		func(l *lab.Lab) error { return outOfRange(l, meter.Duplex, size(r, 20, 1), duplex) },
+		func(l *lab.Lab) error { return outOfRange(l, meter.Down, size(r, 20, 1), receiving) },
+	}
+	if err := together(len(trials), func(i int) error { return r.Start(twoRouters(config.Beacon), trials[i]) }); err != nil {
+		return err
+	}
+
+	rate, lost := contest.get("rate").Mean(), contest.total(packetsLost)
+	table := report.Table{Header: []string{"measure", "found"}}
+	table.Add("between two routers: changes a second", figure(rate))
+	table.Add("between two routers: packets sent", contest.total("sent"))
+	table.Add("between two routers: packets lost", lost)
+	table.Add("out of range: outage, ms", duplex.get(outageMS))
+	table.Add("out of range, only receiving: outage, ms", receiving.get(outageMS))
+	r.Add(report.Section{Title: "Beacon mode", Table: table, Plots: dotPlot("Outage when the router goes out of range", "ms",
+		duplex.get(outageMS).Series("call", report.Dots), receiving.get(outageMS).Series("only receiving", report.Dots))})
+	r.Target(rate >= 5 && lost == 0, "beacon: no loss at five changes of router a second", "%d lost at %s a second", lost, figure(rate))
+	worst := max(duplex.get(outageMS).Max(), receiving.get(outageMS).Max())
+	r.Target(worst <= 400, "beacon: back within 400 ms of losing the router", "%s ms at worst", figure(worst))
+	r.noHarm("beacon", ledgers...)
+	return nil
+}
+
+// betweenBeacons has the phone hear both routers, so that every beacon moves it.
+func betweenBeacons(l *lab.Lab, duration time.Duration, g *ledger) error {
+	phone, t := l.Clients[0], talk{lab: l}
+	if err := t.open(phone, meter.CallOptions{Interval: fineInterval}); err != nil {
+		return err
+	}
+	phone.SetLoss(l.Node("b"), 0)
+	began, changes := time.Now(), 0
+	// A daemon remembers only so many events.
+	for seen := uint64(0); time.Since(began) < duration; {
+		if err := l.Sleep(time.Second); err != nil {
+			return err
+		}
+		events, err := l.Node("gw").Events(seen)
+		if err != nil {
+			return err
+		}
+		for _, e := range events {
+			if seen = e.Seq; e.Kind == control.EventHandoff {
+				changes++
+			}
+		}
+	}
+	g.add("rate", float64(changes)/time.Since(began).Seconds())
+	t.hangUp(g)
+	up, down := t.calls[0].Traces()
+	g.add("sent", float64(len(up)+len(down)))
+	g.add(packetsLost, float64(up.Stats().Lost+down.Stats().Lost))
+	return nil
+}
+
+// outOfRange takes one router's range away in the instant that it gives another's.
+func outOfRange(l *lab.Lab, direction meter.Direction, runs int, g *ledger) error {
+	phone, t := l.Clients[0], talk{lab: l}
+	if err := t.open(phone, meter.CallOptions{Direction: direction, Interval: fineInterval}); err != nil {
+		return err
+	}
+	defer t.hangUp(g)
+	from, to := l.Node("a"), l.Node("b")
+	for range runs {
+		if err := pause(l, aftermath); err != nil {
+			return err
+		}
+		if err := t.disturb(g, func() error {
+			l.SetLosses(append(air.Both(phone.Port, from.Access, 1), air.Both(phone.Port, to.Access, 0)...)...)
+			return nil
+		}); err != nil {
+			return err
+		}
+		from, to = to, from
+	}
+	return nil
+}

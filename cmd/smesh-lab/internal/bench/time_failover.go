@@ -1,0 +1,138 @@
+package bench
+
+import (
+	"errors"
+	"time"
+
+	"smesh/cmd/smesh-lab/internal/lab"
+	"smesh/cmd/smesh-lab/internal/meter"
+	"smesh/cmd/smesh-lab/internal/report"
+	"smesh/cmd/smesh-lab/internal/scenario"
+	"smesh/shared/config"
+)
+
+// diamond has two equal relays between the phone's router and the gateway.
+func diamond() scenario.Scenario {
+	return scenario.Scenario{
+		Nodes: []scenario.Node{
+			{Name: "gw", Relay: true, Uplink: &scenario.Uplink{}},
+			{Name: "relay-1", Relay: true},
+			{Name: "relay-2", Relay: true},
+			{Name: "a"},
+		},
+		Links:   scenario.Chain("gw", "relay-1", "a", "relay-2", "gw"),
+		Clients: []scenario.Client{{Name: "phone"}},
+	}
+}
+
+// oneIsland joins the two islands by a link so slow that each router prefers its
+// own gateway on any machine.
+func oneIsland() scenario.Scenario {
+	s := twoIslands()
+	s.Links = append(s.Links, scenario.Link{Between: [2]string{"a", "b"}, RateMbit: 20})
+	return s
+}
+
+// failover silences a node that carries a call, as a loss of power would.
+func failover(r *Run) error {
+	cases := []struct {
+		name     string
+		scenario scenario.Scenario
+		victim   func(*lab.Lab) (*lab.Node, error)
+	}{
+		{"relay", diamond(), relayInUse},
+		{"gateway that is not the owner", oneIsland(), gatewayPassedThrough},
+		{"serving router, steered", twoRouters(config.Steered), routerOfTwo},
+		{"serving router, beacon", twoRouters(config.Beacon), routerOfTwo},
+	}
+	ledgers := newLedgers(len(cases))
+	if err := r.inSeries(len(cases), func(i int) error {
+		return during(cases[i].name, meshes{count: size(r, 10, 1), scenario: cases[i].scenario, apart: time.Second}.each(r, func(l *lab.Lab) error {
+			t := talk{lab: l}
+			if err := t.open(l.Clients[0], meter.CallOptions{Interval: fineInterval}); err != nil {
+				return err
+			}
+			defer t.hangUp(ledgers[i])
+			victim, err := cases[i].victim(l)
+			if err != nil {
+				return err
+			}
+			return t.disturb(ledgers[i], func() error { victim.Silence(true); return nil })
+		}))
+	}); err != nil {
+		return err
+	}
+
+	table := report.Table{Header: []string{"goes silent", "outage, ms"}}
+	var series []report.Series
+	for i, c := range cases {
+		outages := ledgers[i].get(outageMS)
+		table.Add(c.name, outages)
+		series = append(series, outages.Series(c.name, report.Dots))
+		r.Target(outages.Median() <= 300, "silent "+c.name+": at most 300 ms", "%s ms", figure(outages.Median()))
+	}
+	r.Add(report.Section{Title: "A node goes silent during a call", Table: table, Plots: dotPlot("Outage", "ms", series...)})
+	r.noHarm("silent nodes", ledgers...)
+	return nil
+}
+
+// inSeries runs numbered jobs one after another, and in the short form at once.
+func (r *Run) inSeries(count int, job func(i int) error) error {
+	if r.Short {
+		return together(count, job)
+	}
+	for i := range count {
+		if err := job(i); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// relayInUse goes by the interfaces' counters, so that it suits any routing protocol.
+func relayInUse(l *lab.Lab) (*lab.Node, error) {
+	if err := pause(l, warmUp); err != nil {
+		return nil, err
+	}
+	// The lead of relay-1, in bytes that both relays have sent so far.
+	lead := func() (bytes int64, err error) {
+		for name, sign := range map[string]int64{"relay-1": 1, "relay-2": -1} {
+			for _, iface := range []string{"link0", "link1"} {
+				link, err := l.Node(name).Netlink.LinkByName(iface)
+				if err != nil {
+					return 0, err
+				}
+				bytes += sign * int64(link.Attrs().Statistics.TxBytes)
+			}
+		}
+		return bytes, nil
+	}
+	before, err := lead()
+	slept := l.Sleep(300 * time.Millisecond)
+	after, errAfter := lead()
+	if after < before {
+		return l.Node("relay-2"), errors.Join(err, slept, errAfter)
+	}
+	return l.Node("relay-1"), errors.Join(err, slept, errAfter)
+}
+
+// gatewayPassedThrough takes the phone to the gateway that does not own its flows.
+func gatewayPassedThrough(l *lab.Lab) (*lab.Node, error) {
+	phone, gateway := l.Clients[0], l.Node("gw-b")
+	phone.Roam(l.Node("b"), lab.Roam{})
+	return gateway, errors.Join(phone.AwaitGateway(patience, gateway), pause(l, warmUp))
+}
+
+// routerOfTwo brings the phone in range of both routers, and returns the one that serves it.
+func routerOfTwo(l *lab.Lab) (*lab.Node, error) {
+	phone := l.Clients[0]
+	phone.SetLoss(l.Node("b"), 0)
+	if err := pause(l, warmUp); err != nil {
+		return nil, err
+	}
+	seen, err := phone.SeenBy(l.Node("gw"))
+	if err != nil || seen.Router == "" {
+		return nil, errors.Join(errors.New("no router serves the phone"), err)
+	}
+	return l.Node(seen.Router), nil
+}

@@ -1,0 +1,91 @@
+package bench
+
+import (
+	"time"
+
+	"smesh/cmd/smesh-lab/internal/lab"
+	"smesh/cmd/smesh-lab/internal/meter"
+	"smesh/cmd/smesh-lab/internal/report"
+	"smesh/cmd/smesh-lab/internal/scenario"
+	"smesh/shared/config"
+)
+
+// twoIslands has routers a and b, each with a gateway of its own and only the
+// Internet between them, and a phone at a.
+func twoIslands() scenario.Scenario {
+	s := twoRouters(config.Associated)
+	s.Nodes = append(s.Nodes, scenario.Node{Name: "gw-b", Relay: true, Uplink: &scenario.Uplink{}})
+	s.Links = append(scenario.Chain("gw", "a"), scenario.Chain("gw-b", "b")...)
+	return s
+}
+
+// associatedMoves times what a move costs beyond its link-layer gap.
+func associatedMoves(r *Run) error {
+	cases := []struct {
+		name      string
+		scenario  scenario.Scenario
+		direction meter.Direction
+	}{
+		{"one gateway", twoRouters(config.Associated), meter.Duplex},
+		{"one gateway, only receiving", twoRouters(config.Associated), meter.Down},
+		{"across gateways", twoIslands(), meter.Duplex},
+		{"across gateways, only receiving", twoIslands(), meter.Down},
+	}
+	ledgers := newLedgers(len(cases))
+	if err := together(len(cases), func(i int) error {
+		return during(cases[i].name, r.Start(cases[i].scenario, func(l *lab.Lab) error {
+			t := talk{lab: l}
+			if err := t.open(l.Clients[0], meter.CallOptions{Direction: cases[i].direction, Interval: 2 * time.Millisecond}); err != nil {
+				return err
+			}
+			defer t.hangUp(ledgers[i])
+			// A gateway forgets a client two seconds after it has left, so each move is a first one.
+			return t.shuttle(size(r, 20, 1), size(r, 1500*time.Millisecond, 0), ledgers[i])
+		}))
+	}); err != nil {
+		return err
+	}
+
+	table := report.Table{Header: []string{"case", "moves", "up, ms", "down, ms"}}
+	var series []report.Series
+	for i, c := range cases {
+		worse, up := ledgers[i].get("worse"), "-"
+		if c.direction == meter.Duplex {
+			up = ledgers[i].get("up").String()
+		}
+		table.Add(c.name, len(worse), up, ledgers[i].get("down"))
+		series = append(series, worse.Series(c.name, report.Dots))
+		r.Target(worse.Median() <= 20 && worse.Max() <= 60, "move, "+c.name+": 20 ms past the gap, 60 at worst", "%v ms", worse)
+	}
+	r.Add(report.Section{Title: "Outage of an associated move, less its gap of 50 ms", Table: table, Plots: dotPlot("The worse direction", "ms", series...)})
+	r.noHarm("associated moves", ledgers...)
+	return nil
+}
+
+// shuttle moves the phone between a and b, and books by how much the outage
+// passes the gap: up, down, and the worse of the two.
+func (t *talk) shuttle(moves int, rest time.Duration, g *ledger) error {
+	from, to := t.lab.Node("a"), t.lab.Node("b")
+	for range moves {
+		if err := pause(t.lab, rest); err != nil {
+			return err
+		}
+		began := time.Now()
+		_, joined := t.lab.Clients[0].Roam(to, lab.Roam{Gap: lab.WalkGap})
+		if err := t.recover(); err != nil {
+			return err
+		}
+		up, down := tracesSince(t.calls[0], began)
+		u, d := pastGap(up, joined), pastGap(down, joined)
+		g.add("up", millis(u))
+		g.add("down", millis(d))
+		g.add("worse", millis(max(u, d)))
+		from, to = to, from
+	}
+	return nil
+}
+
+// pastGap is the outage of a trace, counted only from the end of a link-layer gap.
+func pastGap(trace meter.Trace, joined time.Time) time.Duration {
+	return outage(append(meter.Trace{{Sent: joined}}, trace.Between(joined, time.Now())...))
+}

@@ -1,0 +1,120 @@
+package bench
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+	"os/exec"
+	"slices"
+	"strings"
+	"time"
+
+	"smesh/cmd/smesh-lab/internal/lab"
+	"smesh/cmd/smesh-lab/internal/scenario"
+)
+
+// peer is a way to route the lab's mesh. The first of a list is SMesh.
+type peer struct {
+	name  string
+	start func(*lab.Lab) error
+}
+
+var ownDaemons = peer{"SMesh", (*lab.Lab).Start}
+
+// withFixedPhone suits the peers, which have no DHCP server.
+func withFixedPhone(s scenario.Scenario) scenario.Scenario {
+	s.Clients[0].Address = netip.MustParseAddr("10.5.0.9")
+	return s
+}
+
+// babel runs babeld on every link. A zero hello interval leaves its default.
+func babel(name string, hello time.Duration) peer {
+	return peer{name, func(l *lab.Lab) error {
+		for i, n := range l.Nodes {
+			args := []string{"-c", "/dev/null", "-I", "", "-S", "", "-C", "redistribute local deny",
+				"-C", "redistribute ip 10.0.0.0/8 allow", "-C", "redistribute ip 0.0.0.0/0 le 0 proto 3 allow"}
+			if hello > 0 {
+				args = append(args, "-h", fmt.Sprint(hello.Seconds()), "-H", fmt.Sprint(hello.Seconds()))
+			}
+			var script []string
+			for _, link := range backboneOf(l, n) {
+				args, script = append(args, link), append(script, fmt.Sprintf("ip address add 172.16.0.%d/32 dev %s", i+1, link))
+			}
+			if n.Access != nil {
+				script = append(script, "ip address add 10.0.0.1/8 dev "+lab.AccessInterface)
+			}
+			if err := errors.Join(runAll(n, script...), routePlainly(n)); err != nil {
+				return err
+			}
+			if _, err := l.Spawn(n.Namespace, n.Name, exec.Command("babeld", args...)); err != nil {
+				return err
+			}
+		}
+		return awaitInternet(l)
+	}}
+}
+
+// batman makes the mesh one batman-adv switch, with the access interfaces
+// bridged into it. A zero originator interval leaves its default.
+func batman(name string, interval time.Duration) peer {
+	return peer{name, func(l *lab.Lab) error {
+		for _, n := range l.Nodes {
+			script := []string{"ip link add bat0 type batadv"}
+			for _, link := range backboneOf(l, n) {
+				script = append(script, "ip link set "+link+" master bat0")
+			}
+			if interval > 0 {
+				script = append(script, fmt.Sprint("batctl meshif bat0 orig_interval ", interval.Milliseconds()))
+			}
+			script = append(script, "ip link set bat0 up")
+			if n.Access != nil {
+				script = append(script, "ip link add br0 up type bridge", "ip link set bat0 master br0", "ip link set "+lab.AccessInterface+" master br0")
+			}
+			if n.Uplink != nil {
+				script = append(script, "ip address add 10.0.0.1/8 dev bat0")
+			}
+			if err := errors.Join(runAll(n, script...), routePlainly(n)); err != nil {
+				return err
+			}
+		}
+		return awaitInternet(l)
+	}}
+}
+
+func backboneOf(l *lab.Lab, n *lab.Node) (interfaces []string) {
+	for _, link := range l.Links {
+		if end := slices.Index(link.Spec.Between[:], n.Name); end >= 0 {
+			interfaces = append(interfaces, link.Ends[end].Name)
+		}
+	}
+	return interfaces
+}
+
+func runAll(n *lab.Node, commands ...string) error {
+	for _, command := range commands {
+		if _, err := runLine(n, command); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func runLine(n *lab.Node, command string) (string, error) {
+	words := strings.Fields(command)
+	return n.Run(words[0], words[1:]...)
+}
+
+func routePlainly(n *lab.Node) error {
+	if err := n.Sysctl("net.ipv4.ip_forward", "1"); err != nil || n.Uplink == nil {
+		return err
+	}
+	return n.Nft(`table ip plain { chain out { type nat hook postrouting priority srcnat; oifname "eth0" masquerade; }; }`)
+}
+
+func awaitInternet(l *lab.Lab) error {
+	l.Clients[0].Start()
+	return l.Await(lab.StartTime, func() error {
+		_, err := l.Clients[0].Gateway(time.Second)
+		return err
+	})
+}

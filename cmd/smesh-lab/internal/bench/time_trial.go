@@ -1,0 +1,124 @@
+package bench
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"time"
+
+	"smesh/cmd/smesh-lab/internal/lab"
+	"smesh/cmd/smesh-lab/internal/report"
+	"smesh/cmd/smesh-lab/internal/scenario"
+)
+
+// meshes describes equal meshes that stand side by side. A link that fails twice
+// is damped, so repeats of a failure need a mesh each.
+type meshes struct {
+	count    int
+	scenario scenario.Scenario
+	// start brings a mesh up; Lab.Start when nil.
+	start func(*lab.Lab) error
+	// apart spaces the trials, so that they do not compete for the processor.
+	apart time.Duration
+}
+
+// each runs a trial in every mesh, once all of them are up.
+func (m meshes) each(r *Run, trial func(*lab.Lab) error) error {
+	if m.start == nil {
+		m.start = (*lab.Lab).Start
+	}
+	var starting sync.WaitGroup
+	starting.Add(m.count)
+	return together(m.count, func(i int) error {
+		started := sync.OnceFunc(starting.Done)
+		defer started()
+		return r.Build(m.scenario, func(l *lab.Lab) error {
+			if err := m.start(l); err != nil {
+				return err
+			}
+			started()
+			starting.Wait()
+			if err := l.Sleep(time.Duration(i) * m.apart); err != nil {
+				return err
+			}
+			return trial(l)
+		})
+	})
+}
+
+// together runs numbered jobs at once.
+func together(count int, job func(i int) error) error {
+	failures := make([]error, count)
+	var running sync.WaitGroup
+	for i := range count {
+		running.Go(func() { failures[i] = job(i) })
+	}
+	running.Wait()
+	return errors.Join(failures...)
+}
+
+// ledger collects named samples from trials that run at once.
+type ledger struct {
+	mu      sync.Mutex
+	samples map[string]Sample
+}
+
+func (g *ledger) add(name string, value float64) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if g.samples == nil {
+		g.samples = map[string]Sample{}
+	}
+	g.samples[name] = append(g.samples[name], value)
+}
+
+func (g *ledger) get(name string) Sample {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return slices.Clone(g.samples[name])
+}
+
+// total sums a sample of counts.
+func (g *ledger) total(name string) (sum int) {
+	for _, count := range g.get(name) {
+		sum += int(count)
+	}
+	return sum
+}
+
+// The entries that most ledgers have.
+const (
+	outageMS    = "outage"
+	packetsLost = "lost"
+	wrongSource = "wrong source"
+	tcpBroken   = "broken"
+)
+
+// noHarm records the target that every experiment on time and loss shares.
+func (r *Run) noHarm(during string, ledgers ...*ledger) {
+	var broken, wrong int
+	for _, g := range ledgers {
+		broken, wrong = broken+g.total(tcpBroken), wrong+g.total(wrongSource)
+	}
+	r.Target(broken+wrong == 0, during+": no broken connection, no wrong source", "%d broken, %d wrong", broken, wrong)
+}
+
+func dotPlot(title, y string, series ...report.Series) []report.Plot {
+	return []report.Plot{{Title: title, X: report.Axis{Label: "run"}, Y: report.Axis{Label: y}, Series: series}}
+}
+
+func newLedgers(count int) []*ledger {
+	ledgers := make([]*ledger, count)
+	for i := range ledgers {
+		ledgers[i] = new(ledger)
+	}
+	return ledgers
+}
+
+func during(what string, err error) error {
+	if err != nil {
+		err = fmt.Errorf("%s: %w", what, err)
+	}
+	return err
+}
