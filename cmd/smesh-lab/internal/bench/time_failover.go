@@ -28,7 +28,7 @@ func diamond() scenario.Scenario {
 // oneIsland joins the two islands by a link so slow that each router prefers its
 // own gateway on any machine.
 func oneIsland() scenario.Scenario {
-	s := twoIslands()
+	s := routerIslands()
 	s.Links = append(s.Links, scenario.Link{Between: [2]string{"a", "b"}, RateMbit: 20})
 	return s
 }

@@ -21,7 +21,7 @@ func gatewayChange(r *Run) error {
 	table := report.Table{Header: []string{"flows", "first packet to forwarding, ms", "wired round trip, ms"}}
 	var series []report.Series
 	changeAll := func(i int) error {
-		return r.Start(twoIslands(), func(l *lab.Lab) error { return changeGateways(l, counts[i], size(r, 15, 1), ledgers[i]) })
+		return r.Start(routerIslands(), func(l *lab.Lab) error { return changeGateways(l, counts[i], size(r, 15, 1), ledgers[i]) })
 	}
 	if err := together(len(counts), changeAll); err != nil {
 		return err

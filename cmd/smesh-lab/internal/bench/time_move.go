@@ -10,9 +10,9 @@ import (
 	"smesh/shared/config"
 )
 
-// twoIslands has routers a and b, each with a gateway of its own and only the
+// routerIslands has routers a and b, each with a gateway of its own and only the
 // Internet between them, and a phone at a.
-func twoIslands() scenario.Scenario {
+func routerIslands() scenario.Scenario {
 	s := twoRouters(config.Associated)
 	s.Nodes = append(s.Nodes, scenario.Node{Name: "gw-b", Relay: true, Uplink: &scenario.Uplink{}})
 	s.Links = append(scenario.Chain("gw", "a"), scenario.Chain("gw-b", "b")...)
@@ -28,8 +28,8 @@ func associatedMoves(r *Run) error {
 	}{
 		{"one gateway", twoRouters(config.Associated), meter.Duplex},
 		{"one gateway, only receiving", twoRouters(config.Associated), meter.Down},
-		{"across gateways", twoIslands(), meter.Duplex},
-		{"across gateways, only receiving", twoIslands(), meter.Down},
+		{"across gateways", routerIslands(), meter.Duplex},
+		{"across gateways, only receiving", routerIslands(), meter.Down},
 	}
 	ledgers := newLedgers(len(cases))
 	if err := together(len(cases), func(i int) error {

@@ -23,22 +23,27 @@ type meshes struct {
 	apart time.Duration
 }
 
-// each runs a trial in every mesh, once all of them are up.
+// each runs a trial in every mesh. None is built or removed meanwhile, since that
+// holds kernel locks for which the daemons of the others would wait.
 func (m meshes) each(r *Run, trial func(*lab.Lab) error) error {
 	if m.start == nil {
 		m.start = (*lab.Lab).Start
 	}
-	var starting sync.WaitGroup
+	var starting, trying sync.WaitGroup
 	starting.Add(m.count)
+	trying.Add(m.count)
 	return together(m.count, func(i int) error {
-		started := sync.OnceFunc(starting.Done)
+		started, tried := sync.OnceFunc(starting.Done), sync.OnceFunc(trying.Done)
 		defer started()
+		defer tried()
 		return r.Build(m.scenario, func(l *lab.Lab) error {
 			if err := m.start(l); err != nil {
 				return err
 			}
 			started()
 			starting.Wait()
+			defer trying.Wait()
+			defer tried()
 			if err := l.Sleep(time.Duration(i) * m.apart); err != nil {
 				return err
 			}
