@@ -7,7 +7,9 @@ import (
 	"flag"
 	"fmt"
 	"os"
+	"os/signal"
 	"path/filepath"
+	"syscall"
 	"testing"
 
 	"smesh/cmd/smesh-lab/internal/guest"
@@ -46,7 +48,9 @@ func runInGuest() (status int, err error) {
 	for _, name := range []string{"test.v", "test.run", "test.skip", "test.list", "test.count", "test.failfast", "test.timeout"} {
 		command = append(command, fmt.Sprintf("-%s=%s", name, flag.Lookup(name).Value))
 	}
-	return guest.Run(context.Background(), guest.Job{
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	defer stop()
+	return guest.Run(ctx, guest.Job{
 		Command: command,
 		Env:     []string{inGuest + "=1", "SMESH_BIN=" + guest.Bin},
 		Programs: []string{
