@@ -20,8 +20,12 @@ import (
 	"smesh/shared/wire"
 )
 
-// refusalMemory is how long after the last refusal its warning stays.
-const refusalMemory = time.Minute
+const (
+	fullWarning  = "client-limit"
+	floodWarning = "access-flood"
+	// refusalMemory is how long after the last refusal those warnings stay.
+	refusalMemory = time.Minute
+)
 
 type agent struct {
 	*node.Node
@@ -44,7 +48,10 @@ func (a *agent) Start(n *node.Node) error {
 		a.server.Heartbeat = s.Handoff.IdleInterval
 	}
 	a.tick = n.NewTimer(func(now time.Time) { a.tick.Set(a.machine.Tick(now)) })
-	a.calm = n.NewTimer(func(time.Time) { n.Clear("client-limit") })
+	a.calm = n.NewTimer(func(time.Time) {
+		n.Clear(fullWarning)
+		n.Clear(floodWarning)
+	})
 	if err := a.followInterface(); err != nil {
 		return err
 	}
@@ -112,6 +119,10 @@ func (a *agent) Tell(to addr.NodeID, updates []wire.Update) {
 
 func (a *agent) Refused() {
 	a.Count("clients_refused")
-	a.Warn(control.Warning{Name: "client-limit", Text: "new clients are refused: this router has access.max_clients", Remedy: "raise it, or shorten dhcp.lease_time"})
+	a.overLimit(control.Warning{Name: fullWarning, Text: "new clients are refused: this router has access.max_clients", Remedy: "raise it, or shorten dhcp.lease_time"})
+}
+
+func (a *agent) overLimit(w control.Warning) {
+	a.Warn(w)
 	a.calm.Set(time.Now().Add(refusalMemory))
 }

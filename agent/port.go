@@ -16,6 +16,7 @@ import (
 
 	"smesh/shared/addr"
 	"smesh/shared/config"
+	"smesh/shared/control"
 	"smesh/shared/kernel"
 )
 
@@ -111,7 +112,10 @@ func (a *agent) read(conn *packet.Conn, take func(time.Time, frame)) {
 		}
 		f.payload = slices.Clone(buffer[etherHeader:size])
 		a.Do(func(now time.Time) {
-			a.Add("access_over_rate", dropped)
+			if dropped > 0 {
+				a.Add("access_over_rate", dropped)
+				a.overLimit(control.Warning{Name: floodWarning, Text: "frames are dropped: the access interface is flooded", Remedy: "find the sender with tcpdump"})
+			}
 			a.event(now, func() { take(now, f) })
 		})
 	}

@@ -41,7 +41,7 @@ func (k *Kernel) writeSwitch(s Switch, value string) error {
 	if _, noted := k.journal.Switches[s]; !noted {
 		k.journal.Switches[s], k.journal.changed = old, true
 	}
-	return wrap(os.WriteFile(s.path(), []byte(value), 0o600), "set a kernel switch")
+	return wrap(os.WriteFile(s.path(), []byte(value), 0o600), "set a kernel switch (/proc/sys/net must be writable)")
 }
 
 func (k *Kernel) restoreSwitch(s Switch) error {

@@ -91,7 +91,11 @@ func (p *Peer) delta(from wire.Version, room int) (wire.Delta, int) {
 
 // merge applies a delta, unless that would leave a gap. It returns the origin.
 func (m *Machine) merge(now time.Time, d wire.Delta) *Peer {
-	if d.Origin == 0 || d.From > d.To || (m.view.peers[d.Origin] == nil && len(m.view.peers) >= MaxNodes) {
+	if d.Origin == 0 || d.From > d.To {
+		return nil
+	}
+	if m.view.peers[d.Origin] == nil && len(m.view.peers) >= MaxNodes {
+		m.refused++
 		return nil
 	}
 	p := m.view.origin(now, d.Origin)

@@ -80,6 +80,7 @@ type Machine struct {
 	own     ownRecords
 	born    time.Time
 	started bool
+	refused uint64
 	sweepAt time.Time
 	wake    time.Time
 }
@@ -107,6 +108,13 @@ func (m *Machine) View() *View { return &m.view }
 
 // Started reports whether relearning is over and this node's records are out.
 func (m *Machine) Started() bool { return m.started }
+
+// TakeRefusals returns how often, since the last call, a node was ignored at
+// MaxNeighbours or MaxNodes.
+func (m *Machine) TakeRefusals() (count uint64) {
+	count, m.refused = m.refused, 0
+	return count
+}
 
 // Deadline returns when Flush must run next if nothing happens before.
 func (m *Machine) Deadline() time.Time { return m.wake }

@@ -364,6 +364,18 @@ func TestBannedNodeIsCutOff(t *testing.T) {
 	}
 }
 
+func TestNodesPastTheLimitAreRefused(t *testing.T) {
+	net := sim.New(1)
+	n := build(t, net, 2, [2]int{0, 1})
+	for id := range addr.NodeID(linkstate.MaxNodes) {
+		n[0].Shortcut(net.Now, []wire.Delta{{Origin: id + 1}})
+	}
+	if refused := n[0].TakeRefusals(); refused != 2 {
+		t.Errorf("%d refusals, want 2", refused)
+	}
+	converge(t, net, time.Second)
+}
+
 func FuzzReceive(f *testing.F) {
 	record := wire.Encode(wire.Record{Client: &wire.Client{MAC: addr.MAC{2}, Address: netip.MustParseAddr("10.1.0.1")}})
 	f.Add(wire.Encode(wire.Message{Hello: &wire.Hello{Seq: 9}, Report: &wire.Report{AskTrain: true}, Train: &wire.Train{Index: 15}}))

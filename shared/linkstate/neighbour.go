@@ -72,7 +72,11 @@ func (m *Machine) meet(now time.Time, from Hop, session wire.Session) *neighbour
 	n := m.neighbour(from)
 	if n == nil {
 		a := m.attachment(from.Interface)
-		if a == nil || from.Node == m.cfg.ID || m.view.banned[from.Node] || len(m.neighbours) >= MaxNeighbours {
+		if a == nil || from.Node == m.cfg.ID || m.view.banned[from.Node] {
+			return nil
+		}
+		if len(m.neighbours) >= MaxNeighbours {
+			m.refused++
 			return nil
 		}
 		n = &neighbour{Hop: from, kind: a.kind, session: session}

@@ -178,6 +178,10 @@ func (n *Node) housekeep(now time.Time) {
 	if now.Sub(n.health.kernelFailed) > 2*kernelRetry {
 		n.Clear("kernel")
 	}
+	if refused := n.machine.TakeRefusals(); refused > 0 {
+		n.Add("nodes_refused", refused)
+		n.Warn(control.Warning{Name: "node-limit", Text: "nodes have been ignored: there are too many neighbours or nodes", Remedy: "divide the link or the mesh"})
+	}
 	if n.ready {
 		n.Alive()
 		n.plane.Sweep()

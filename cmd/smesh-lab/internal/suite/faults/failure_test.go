@@ -23,7 +23,7 @@ func TestCallSurvivesTheLossOfItsRelay(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			l := labtest.Start(t, diamond(config.Associated, 1))
+			l := start(t, diamond(config.Associated, 1))
 			x := startTraffic(t, l, l.Clients[0])
 			routes, err := l.Node("a").Routes()
 			must(t, err)
@@ -40,7 +40,7 @@ func TestRouterInRangeTakesOverFromOneSwitchedOff(t *testing.T) {
 	for _, mode := range []config.Mode{config.Steered, config.Beacon} {
 		t.Run(string(mode), func(t *testing.T) {
 			t.Parallel()
-			l := labtest.Start(t, diamond(mode, 1))
+			l := start(t, diamond(mode, 1))
 			c := l.Clients[0]
 			x := startTraffic(t, l, c)
 			c.SetLoss(l.Node("b"), 0)
@@ -54,7 +54,7 @@ func TestRouterInRangeTakesOverFromOneSwitchedOff(t *testing.T) {
 
 func TestRouterWithNoWayOutTakesNoClient(t *testing.T) {
 	t.Parallel()
-	l := labtest.Start(t, diamond(config.Steered, 1))
+	l := start(t, diamond(config.Steered, 1))
 	c, b := l.Clients[0], l.Node("b")
 	x := startTraffic(t, l, c)
 	c.SetLoss(b, 0)
@@ -73,7 +73,7 @@ func TestRestartsOfRoutersAndRelaysLoseNoPacket(t *testing.T) {
 	for _, mode := range []config.Mode{config.Associated, config.Steered} {
 		t.Run(string(mode), func(t *testing.T) {
 			t.Parallel()
-			l := labtest.Start(t, diamond(mode, 1))
+			l := start(t, diamond(mode, 1))
 			x := startTraffic(t, l, l.Clients[0])
 			for _, stop := range []func(*lab.Node){(*lab.Node).Stop, (*lab.Node).Kill} {
 				for _, name := range []string{"a", "left", "right"} {

@@ -37,6 +37,26 @@ func diamond(mode config.Mode, clients int) scenario.Scenario {
 	return s
 }
 
+// start also waits for the links that the mesh could do without.
+func start(t *testing.T, s scenario.Scenario) *lab.Lab {
+	t.Helper()
+	l := labtest.Start(t, s)
+	for _, n := range l.Nodes {
+		must(t, l.Await(patience, func() error {
+			status, err := n.Status()
+			ends := 0
+			for _, node := range status.Nodes {
+				ends += len(node.Links)
+			}
+			if err == nil && ends < 2*len(l.Links) {
+				err = fmt.Errorf("%s sees %d ends of %d links", n.Name, ends, len(l.Links))
+			}
+			return err
+		}))
+	}
+	return l
+}
+
 // traffic is a call and a download of one client.
 type traffic struct {
 	t        *testing.T
