@@ -9,6 +9,7 @@ import (
 	"net"
 	"net/netip"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"smesh/gateway/igmg"
@@ -38,6 +39,10 @@ type service struct {
 	layout nat.Layout
 	links  *wired.Links
 	dns    *resolver.Server
+
+	// What strangers can cause at any rate is counted off the loop.
+	dnsFaults     resolver.Faults
+	refusedKnocks atomic.Uint64
 
 	group *igmg.Group
 	// sessions holds the run of each other gateway that link state shows.
@@ -167,6 +172,8 @@ func (s *service) housekeep(now time.Time) {
 	if s.dns == nil {
 		s.serveDNS()
 	}
+	s.countDNSFaults()
+	s.node.Add("knocks_refused", s.refusedKnocks.Swap(0))
 	for name, at := range s.limited {
 		if now.Sub(at) > time.Minute {
 			delete(s.limited, name)
@@ -176,8 +183,8 @@ func (s *service) housekeep(now time.Time) {
 }
 
 // refuse counts what a limit has turned away, and warns until that has stopped.
-func (s *service) refuse(counter string, count int, text, remedy string) {
-	s.node.Add(counter, uint64(count))
+func (s *service) refuse(counter string, count uint64, text, remedy string) {
+	s.node.Add(counter, count)
 	s.limited[counter] = time.Now()
 	s.node.Warn(control.Warning{Name: counter, Text: text, Remedy: remedy})
 }

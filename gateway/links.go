@@ -42,7 +42,7 @@ func (s *service) openLinks() error {
 			}
 		},
 		Linked:  func() { n.Do(greet) },
-		Refused: func(error) { n.Do(func(time.Time) { n.Count("knocks_refused") }) },
+		Refused: func(error) { s.refusedKnocks.Add(1) },
 		Unsealed: func(from netip.AddrPort, data []byte) {
 			n.Do(func(now time.Time) {
 				if !n.FromUplink(now, from, data) {

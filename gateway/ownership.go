@@ -115,7 +115,7 @@ func (s *service) flush() {
 		s.announce(settlement)
 	}
 	if out.Refused > 0 {
-		s.refuse("held_refused", out.Refused, "packets are dropped because too many wait for word of their owner",
+		s.refuse("held_refused", uint64(out.Refused), "packets are dropped because too many wait for word of their owner",
 			"check the links to the other gateways, or find the client that floods")
 	}
 	n.AfterApply(func() {

@@ -96,7 +96,8 @@ func pack(claims []Claim) [][]byte {
 			flags = 1
 		}
 		remote := c.Remote.As4()
-		part := append(parts[len(parts)-1], remote[0], remote[1], remote[2], remote[3], byte(c.Protocol), flags)
+		part := parts[len(parts)-1]
+		part = append(part, remote[0], remote[1], remote[2], remote[3], byte(c.Protocol), flags)
 		part = binary.BigEndian.AppendUint16(part, c.ClientPort)
 		parts[len(parts)-1] = binary.BigEndian.AppendUint16(part, c.RemotePort)
 	}

@@ -9,6 +9,7 @@ import (
 	"net"
 	"net/netip"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -30,20 +31,13 @@ const (
 	timeout = 3 * time.Second
 )
 
-// Fault names what went wrong with a query.
-type Fault string
-
-// The faults, as their counters are called.
-const (
-	Busy       Fault = "dns_refused"
-	Unanswered Fault = "dns_failed"
-	Malformed  Fault = "dns_malformed"
-)
+// Faults counts what went wrong with queries.
+type Faults struct{ Busy, Unanswered, Malformed atomic.Uint64 }
 
 // Server forwards queries over the transport that they came by.
 type Server struct {
 	upstreams func() []netip.AddrPort
-	report    func(Fault)
+	faults    *Faults
 	servers   []*dns.Server
 	ctx       context.Context
 	cancel    context.CancelFunc
@@ -53,9 +47,9 @@ type Server struct {
 	byClient map[netip.Addr]int
 }
 
-// Listen serves UDP and TCP at an address until Close. It calls both functions
+// Listen serves UDP and TCP at an address until Close. It calls upstreams
 // from many goroutines.
-func Listen(at netip.AddrPort, upstreams func() []netip.AddrPort, report func(Fault)) (*Server, error) {
+func Listen(at netip.AddrPort, upstreams func() []netip.AddrPort, faults *Faults) (*Server, error) {
 	// The address may be missing for a moment, as while its device is repaired.
 	freely := net.ListenConfig{Control: func(_, _ string, raw syscall.RawConn) error {
 		return raw.Control(func(fd uintptr) { _ = unix.SetsockoptInt(int(fd), unix.IPPROTO_IP, unix.IP_FREEBIND, 1) })
@@ -69,13 +63,13 @@ func Listen(at netip.AddrPort, upstreams func() []netip.AddrPort, report func(Fa
 		_ = udp.Close()
 		return nil, fmt.Errorf("serve DNS: %w", err)
 	}
-	s := &Server{upstreams: upstreams, report: report, byClient: map[netip.Addr]int{}}
+	s := &Server{upstreams: upstreams, faults: faults, byClient: map[netip.Addr]int{}}
 	s.ctx, s.cancel = context.WithCancel(context.Background())
 	s.servers = []*dns.Server{{PacketConn: udp, UDPSize: dns.DefaultMsgSize}, {Listener: netutil.LimitListener(tcp, maxConnections)}}
 	for _, server := range s.servers {
 		started := make(chan error, 2)
 		server.Handler = s
-		server.MsgInvalidFunc = func([]byte, error) { report(Malformed) }
+		server.MsgInvalidFunc = func([]byte, error) { faults.Malformed.Add(1) }
 		server.NotifyStartedFunc = func() { started <- nil }
 		go func() { started <- server.ActivateAndServe() }()
 		if err := <-started; err != nil {
@@ -98,7 +92,7 @@ func (s *Server) Close() {
 func (s *Server) ServeDNS(w dns.ResponseWriter, query *dns.Msg) {
 	from, _ := netip.ParseAddrPort(w.RemoteAddr().String())
 	if !s.admit(from.Addr()) {
-		s.report(Busy)
+		s.faults.Busy.Add(1)
 		_ = w.WriteMsg(new(dns.Msg).SetRcode(query, dns.RcodeRefused))
 		return
 	}
@@ -106,7 +100,7 @@ func (s *Server) ServeDNS(w dns.ResponseWriter, query *dns.Msg) {
 	network := w.RemoteAddr().Network()
 	answer := s.forward(network, query)
 	if answer == nil {
-		s.report(Unanswered)
+		s.faults.Unanswered.Add(1)
 		answer = new(dns.Msg).SetRcode(query, dns.RcodeServerFailure)
 	}
 	answer.Id = query.Id

@@ -28,10 +28,9 @@ func ask(s *Server, from netip.Addr) *dns.Msg {
 }
 
 func TestOneClientCannotUseUpTheServer(t *testing.T) {
-	var faults []Fault
 	s := &Server{
 		ctx: t.Context(), byClient: map[netip.Addr]int{},
-		upstreams: func() []netip.AddrPort { return nil }, report: func(f Fault) { faults = append(faults, f) },
+		upstreams: func() []netip.AddrPort { return nil }, faults: &Faults{},
 	}
 	loud, quiet := netip.MustParseAddr("10.9.0.1"), netip.MustParseAddr("10.9.1.1")
 	for range MaxQueries {
@@ -43,8 +42,8 @@ func TestOneClientCannotUseUpTheServer(t *testing.T) {
 	if got := ask(s, quiet).Rcode; got != dns.RcodeServerFailure {
 		t.Errorf("with no upstream, another client got %s", dns.RcodeToString[got])
 	}
-	if !slices.Equal(faults, []Fault{Busy, Unanswered}) || s.total != MaxQueriesPerClient {
-		t.Errorf("faults %v, %d queries waiting", faults, s.total)
+	if busy, unanswered := s.faults.Busy.Load(), s.faults.Unanswered.Load(); busy != 1 || unanswered != 1 || s.total != MaxQueriesPerClient {
+		t.Errorf("%d refused, %d unanswered, %d waiting", busy, unanswered, s.total)
 	}
 }
 

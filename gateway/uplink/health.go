@@ -16,6 +16,8 @@ const (
 	maxProbation = 32 * time.Second
 	maxGap       = time.Second
 	calm         = time.Minute
+
+	maxPause = 3 * idleInterval
 )
 
 // health decides from the checks whether the uplink works.
@@ -24,11 +26,12 @@ type health struct {
 	heard     time.Time
 	goodSince time.Time
 	failed    time.Time
+	updated   time.Time
 	probation time.Duration
 }
 
 // newHealth starts healthy, so that a restart moves no traffic.
-func newHealth(now time.Time) health { return health{healthy: true, heard: now} }
+func newHealth(now time.Time) health { return health{healthy: true, heard: now, updated: now} }
 
 // answered records a check that got through.
 func (h *health) answered(now time.Time) {
@@ -43,6 +46,11 @@ func (h *health) answered(now time.Time) {
 
 // update lets time pass. Broken means that carrier, address or route is missing.
 func (h *health) update(now time.Time, broken bool) {
+	// While this process stood still it sent no checks, so none failed.
+	if pause := now.Sub(h.updated); pause > maxPause && h.heard.Before(now) {
+		h.heard = h.heard.Add(min(pause, now.Sub(h.heard)))
+	}
+	h.updated = now
 	if !broken && now.Sub(h.heard) < DarkAfter {
 		return
 	}

@@ -55,6 +55,9 @@ func TestHealth(t *testing.T) {
 	const ok = 20 * time.Millisecond
 	l := newLine()
 	l.run(time.Minute, 0, ok, lost, lost, lost)
+	l.now = l.now.Add(time.Minute)
+	l.run(busyInterval, 0, lost)
+	l.wantHealthy(t, true, "after the daemon stood still")
 	l.run(busyInterval, 0, ok)
 	l.run(DarkAfter-busyInterval, 0, lost)
 	l.wantHealthy(t, true, "on a lossy line")
