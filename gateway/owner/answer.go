@@ -27,14 +27,17 @@ func (m *Machine) asked(c *client, from addr.NodeID, a Ask) {
 	if m.mustDefer(c, from, a) {
 		put(&c.deferred, from, a)
 		if c.round != nil {
-			m.send(from, Message{Answer: &Answer{Client: c.address, Serial: a.Serial}})
+			m.sayBusy(from, a)
 		}
 		return
 	}
 	delete(c.deferred, from)
 	if known := c.answers[from]; known != nil && known.Serial == a.Serial {
-		known.From = a.From
-		m.sendParts(from, known)
+		if known.From = a.From; known.parts == nil {
+			m.sayBusy(from, a)
+		} else {
+			m.sendParts(from, known)
+		}
 		return
 	}
 	if c.settled {
@@ -46,6 +49,11 @@ func (m *Machine) asked(c *client, from addr.NodeID, a Ask) {
 		m.ask(c, from, 0)
 	}
 	put(&c.answers, from, &answer{Ask: a, needs: m.list(c)})
+}
+
+// sayBusy keeps the asker from taking a slow answer for silence.
+func (m *Machine) sayBusy(to addr.NodeID, a Ask) {
+	m.send(to, Message{Answer: &Answer{Client: a.Client, Serial: a.Serial}})
 }
 
 func (m *Machine) completeAnswers(c *client, own []Claim) {

@@ -93,6 +93,8 @@ func (m *Machine) answered(c *client, from addr.NodeID, part Answer) {
 		put(&c.lists, from, l)
 		c.judgeAt = m.list(c)
 		m.placeHeld(c)
+	} else if m.sticky && len(c.asks) == 0 && len(c.lists) > 0 {
+		c.judgeAt = m.list(c)
 	}
 }
 

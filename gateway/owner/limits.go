@@ -7,7 +7,7 @@ const (
 	// the paper's timeout for UDP.
 	Patience = 500 * time.Millisecond
 	// maxPatience bounds the wait for a gateway that keeps saying it is busy.
-	maxPatience = 2 * time.Second
+	maxPatience = 3 * time.Second
 	// QueryTimeout is the paper's timeout for TCP.
 	QueryTimeout = 3 * time.Second
 	// Grace is how long an unreachable gateway keeps its flows.

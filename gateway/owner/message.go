@@ -34,7 +34,7 @@ type Ask struct {
 }
 
 // Answer is one part of a list of flows. With no Parts it says that the sender
-// is busy with an ask of its own, and will answer after that.
+// is still listing, or busy with an ask of its own, and will answer.
 type Answer struct {
 	Client netip.Addr `cbor:"1,keyasint"`
 	Serial uint64     `cbor:"2,keyasint"`

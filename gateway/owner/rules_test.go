@@ -77,6 +77,15 @@ func TestASilentGatewayDelaysANewFlowOnlyOnce(t *testing.T) {
 	w.wantExits(t, flow(0, UDP, 2), 1)
 }
 
+func TestASlowListingIsNotTakenForSilence(t *testing.T) {
+	w, f := newWorld(1, 2, false), flow(0, UDP, 1)
+	w.send(0, f, Opening)
+	w.sites[0].slowness = 3 * Patience
+	w.send(1, f, Opening)
+	w.run(4 * Patience)
+	w.wantExits(t, f, 0, 0)
+}
+
 func TestABriefAbsenceLosesNothingAndALongOneEndsTheFlows(t *testing.T) {
 	w, tcp, udp := newWorld(1, 2, false), flow(0, TCP, 1), flow(0, UDP, 2)
 	w.send(0, tcp, Opening)

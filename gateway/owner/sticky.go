@@ -15,6 +15,14 @@ const maxShared = 128
 // alone. A host with flows at several has no one address to keep, and must be
 // pinned at none: each would take the others' flows for new ones.
 func (m *Machine) stick(c *client, forwards map[Flow]addr.NodeID, mine *list) {
+	if len(c.asks) > 0 { // the missing answers may show a host to be shared
+		for f, id := range c.forwards {
+			if f.IsHost() {
+				forwards[f] = id
+			}
+		}
+		return
+	}
 	hosts, shared := map[Flow]addr.NodeID{}, map[netip.Addr]bool{}
 	for f, id := range forwards {
 		if other := hosts[f.Host()]; other != 0 && other != id {

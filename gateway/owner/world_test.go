@@ -46,6 +46,8 @@ type site struct {
 	machine *Machine
 	timer   time.Time
 	island  int
+	// slowness delays its listings.
+	slowness time.Duration
 	// silent is set when its last settlement did not wait for everyone.
 	silent map[netip.Addr]bool
 
@@ -174,7 +176,7 @@ func (s *site) step(call func(*Machine)) {
 		w.after(0, func() { s.receive(p.Flow, p.Kind, 0) })
 	}
 	for _, client := range out.List {
-		later(w.upTo(time.Millisecond), func(*Machine) {
+		later(s.slowness+w.upTo(time.Millisecond), func(*Machine) {
 			own := s.own(client)
 			later(w.upTo(3*time.Millisecond), func(m *Machine) { m.Listed(w.now, client, own) })
 		})
