@@ -6,6 +6,8 @@ LAB_PACKAGES = iproute2 nftables busybox ethtool
 BENCH_PACKAGES = $(LAB_PACKAGES) babeld
 TEST_PACKAGES = $(LAB_PACKAGES) chromium isc-dhcp-client dhcpcd-base sip-tester
 
+PURE = /(linkstate|handoff|owner)$$
+
 LINT_VERSION = v2.15.0
 LINT = .cache/golangci-lint-$(LINT_VERSION)/golangci-lint
 
@@ -14,7 +16,7 @@ LINT = .cache/golangci-lint-$(LINT_VERSION)/golangci-lint
 AS_ROOT = $(shell [ "$$(id -u)" = 0 ] || ! command -v sudo >/dev/null || echo 'sudo -E -H env "PATH=$$PATH"')
 LAB_TEST = $(AS_ROOT) go test -count=1 -p 1 -parallel 4 -timeout 20m $(TESTFLAGS)
 
-.PHONY: build demo bench bench-short test test-unit test-lab test-wifi test-race-walk test-tools lint clean
+.PHONY: build demo bench bench-short test test-sim test-unit test-lab test-wifi build-race test-race-walk test-tools tools lint clean
 
 build:
 	CGO_ENABLED=0 go build -ldflags '$(LDFLAGS)' -o bin/ ./cmd/...
@@ -34,11 +36,15 @@ bench-short:
 	@$(MAKE) --no-print-directory bench BENCH='--short $(BENCH)'
 
 test:
-	@$(MAKE) --no-print-directory -k -j1 test-unit test-lab
+	@$(MAKE) --no-print-directory -k -j1 test-sim test-unit test-lab
 
-# Every package outside the lab. RACE=-race adds the race detector.
+# Every other package outside the lab. RACE=-race adds the race detector.
 test-unit: test-tools
-	$(AS_ROOT) go test $(RACE) $(TESTFLAGS) $$(go list ./... | grep -v '^smesh/cmd/smesh-lab')
+	$(if $(RACE),CGO_ENABLED=1) $(AS_ROOT) go test $(RACE) $(TESTFLAGS) $$(go list ./... | grep -vE '^smesh/cmd/smesh-lab|$(PURE)')
+
+# The pure machines have no goroutines for the race detector to watch, and it slows them tenfold.
+test-sim:
+	go test $(TESTFLAGS) $$(go list ./... | grep -E '$(PURE)')
 
 # One package at a time, so that the meshes of one do not starve those of another.
 test-lab: build test-tools
@@ -48,17 +54,24 @@ test-lab: build test-tools
 test-wifi: build
 	SMESH_BIN=$(CURDIR)/bin go test -count=1 -p 1 -tags wifi -v $(TESTFLAGS) ./cmd/smesh-lab/internal/guest ./cmd/smesh-lab/internal/wifi
 
+build-race:
+	@.ci/install-packages gcc libc6-dev
+	CGO_ENABLED=1 go build -race -ldflags '$(LDFLAGS)' -o .cache/race/ ./cmd/...
+
 # The walk, with the race detector in the daemons and in the lab.
-test-race-walk:
-	@.ci/install-packages $(LAB_PACKAGES) gcc libc6-dev
-	go build -race -ldflags '$(LDFLAGS)' -o .cache/race/ ./cmd/...
+test-race-walk: build-race
+	@.ci/install-packages $(LAB_PACKAGES)
 	$(AS_ROOT) .cache/race/smesh-lab demo --report .cache/race/demo.html
 
 test-tools:
 	@.ci/install-packages $(TEST_PACKAGES)
 
+# All that any target needs, in one run of apt.
+tools:
+	@.ci/install-packages $(sort $(TEST_PACKAGES) $(BENCH_PACKAGES) $(PACKAGE_TEST_PACKAGES)) gcc libc6-dev \
+		qemu-system-x86 cpio kmod iw hostapd wpasupplicant
+
 lint: $(LINT)
-	go vet ./...
 	$(LINT) run --allow-serial-runners ./...
 
 $(LINT):

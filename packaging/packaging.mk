@@ -1,6 +1,7 @@
 NFPM_VERSION = v2.48.0
 NFPM = .cache/nfpm-$(NFPM_VERSION)/nfpm
 DIST = dist
+PACKAGE_TEST_PACKAGES = $(LAB_PACKAGES) git lintian systemd qemu-user-static
 
 .PHONY: packages test-packages
 
@@ -9,7 +10,7 @@ packages: $(NFPM)
 
 # Cross-compiles for five architectures, which is why `make test` leaves it out.
 test-packages: packages
-	@.ci/install-packages $(LAB_PACKAGES) git lintian systemd qemu-user-static
+	@.ci/install-packages $(PACKAGE_TEST_PACKAGES)
 	NFPM=$(abspath $(NFPM)) SMESH_DIST=$(abspath $(DIST)) $(LAB_TEST) -tags packages ./packaging
 
 $(NFPM):
