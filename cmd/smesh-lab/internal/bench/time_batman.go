@@ -60,21 +60,21 @@ func inGuest(measure func(*Run) error) func(*Run) error {
 }
 
 func batmanPeers() []peer {
-	return []peer{ownDaemons, batman("batman-adv, 100 ms originator interval", 100*time.Millisecond), batman("batman-adv, defaults", 0)}
+	return []peer{batman("batman-adv, 100 ms originator interval", 100*time.Millisecond), batman("batman-adv, defaults", time.Second)}
 }
 
 // relayBesideBatman uses one mesh again and again, since a guest is slow to
 // build one and leaps over idle time.
 func relayBesideBatman(r *Run) error {
 	return size(r,
-		relayRace{peers: batmanPeers(), meshes: 1, rounds: 10, settle: 70 * time.Second, window: 16 * time.Second},
-		relayRace{peers: batmanPeers()[:2], meshes: 1, rounds: 1, settle: 7 * time.Second, window: time.Second},
+		relayRace{ours: []peer{ownDaemons}, rivals: batmanPeers(), meshes: 1, rounds: 10, settle: 3 * time.Second, window: 5 * time.Second},
+		relayRace{ours: []peer{ownDaemons}, rivals: batmanPeers()[:1], meshes: 1, rounds: 1, settle: 7 * time.Second, window: time.Second},
 	).run(r, "batman-adv")
 }
 
 // moveBesideBatman moves an associated client between two routers.
 func moveBesideBatman(r *Run) error {
-	peers := size(r, batmanPeers(), batmanPeers()[:2])
+	peers := append([]peer{ownDaemons}, size(r, batmanPeers(), batmanPeers()[:1])...)
 	table := report.Table{Header: []string{"routing", "up, ms", "down, ms"}}
 	var series []report.Series
 	var medians Sample
@@ -82,16 +82,16 @@ func moveBesideBatman(r *Run) error {
 		var g ledger
 		set := meshes{count: 1, scenario: withFixedPhone(twoRouters(config.Associated)), start: p.start}
 		if err := set.each(r, func(l *lab.Lab) error {
-			for range size(r, 10, 1) {
+			for range size(r, 20, 2) {
 				// batman-adv stops hurrying the news of a client that moves five times in 20 s.
-				t := talk{lab: l}
-				if err := l.Sleep(10 * time.Second); err != nil {
+				if err := pause(l, 5*time.Second); err != nil {
 					return err
 				}
+				t := talk{lab: l}
 				if err := t.dial(l.Clients[0], meter.CallOptions{Interval: 2 * time.Millisecond}); err != nil {
 					return err
 				}
-				if err := t.shuttle(2, time.Second, &g); err != nil {
+				if err := t.move(&g); err != nil {
 					return err
 				}
 				t.hangUp(&g)

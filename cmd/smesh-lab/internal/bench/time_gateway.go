@@ -5,12 +5,12 @@ import (
 	"fmt"
 	"io"
 	"net"
-	"net/netip"
 	"time"
 
 	"smesh/cmd/smesh-lab/internal/lab"
 	"smesh/cmd/smesh-lab/internal/meter"
 	"smesh/cmd/smesh-lab/internal/report"
+	"smesh/gateway/owner"
 )
 
 // gatewayChange times a client's first packet at a gateway that does not own its
@@ -20,10 +20,9 @@ func gatewayChange(r *Run) error {
 	ledgers := newLedgers(len(counts))
 	table := report.Table{Header: []string{"flows", "first packet to forwarding, ms", "wired round trip, ms"}}
 	var series []report.Series
-	changeAll := func(i int) error {
-		return r.Start(routerIslands(), func(l *lab.Lab) error { return changeGateways(l, counts[i], size(r, 15, 1), ledgers[i]) })
-	}
-	if err := together(len(counts), changeAll); err != nil {
+	if err := r.inSeries(len(counts), func(i int) error {
+		return r.Start(routerIslands(), func(l *lab.Lab) error { return changeGateways(l, counts[i], size(r, 10, 1), ledgers[i]) })
+	}); err != nil {
 		return err
 	}
 	for i, g := range ledgers {
@@ -44,15 +43,22 @@ func changeGateways(l *lab.Lab, flows, changes int, g *ledger) error {
 		return err
 	}
 	defer t.hangUp(g)
-	idle, err := openIdle(l, phone, flows-1)
-	if err != nil {
-		return err
+	idle := make([]stream, flows-1)
+	for i := range idle {
+		var err error
+		if idle[i], err = openStream(l, phone); err != nil {
+			return err
+		}
+		// Thousands of keepalives in step would be a load of their own.
+		for _, end := range []net.Conn{idle[i].near, idle[i].far} {
+			if tcp, ok := end.(*net.TCPConn); ok {
+				l.Check(tcp.SetKeepAlive(false))
+			}
+		}
 	}
 	for change := range changes {
 		if change > 0 {
-			// Long enough at home for the other gateway to forget the flows.
-			phone.Roam(l.Node("a"), lab.Roam{})
-			if err := pause(l, 2500*time.Millisecond); err != nil {
+			if err := returnHome(l); err != nil {
 				return err
 			}
 		}
@@ -64,49 +70,30 @@ func changeGateways(l *lab.Lab, flows, changes int, g *ledger) error {
 		g.add(outageMS, millis(outage(up.Between(joined, joined.Add(aftermath)))))
 		g.add("round trip", millis(up.Stats().MedianLatency+down.Stats().MedianLatency))
 		if change == 0 || change == changes-1 {
-			g.add(tcpBroken, float64(idle.broken()))
+			g.add(tcpBroken, float64(brokenAmong(idle)))
 		}
 	}
 	return nil
 }
 
-// idleFlows are both ends of TCP connections that carry nothing unasked.
-type idleFlows [][2]net.Conn
-
-func openIdle(l *lab.Lab, c *lab.Client, count int) (flows idleFlows, err error) {
-	var listener *net.TCPListener
-	if err := l.Far.Do(func() (err error) {
-		listener, err = net.ListenTCP("tcp4", net.TCPAddrFromAddrPort(netip.AddrPortFrom(lab.FarAddr, 0)))
+// returnHome waits until the other gateway has forgotten the phone's flows, so
+// that the next change is as costly as the first.
+func returnHome(l *lab.Lab) error {
+	l.Clients[0].Roam(l.Node("a"), lab.Roam{})
+	if err := errors.Join(l.Clients[0].AwaitGateway(patience, l.Node("gw")), l.Sleep(owner.Linger+aftermath)); err != nil {
 		return err
-	}); err != nil {
-		return nil, err
 	}
-	defer listener.Close()
-	err = c.Do(func() error {
-		for range count {
-			near, err := (&net.Dialer{Timeout: patience, KeepAlive: -1}).Dial("tcp4", listener.Addr().String())
-			if err != nil {
-				return err
-			}
-			l.OnClose(near.Close)
-			_ = listener.SetDeadline(time.Now().Add(patience)) // fails only if closed, as Accept then does
-			far, err := listener.AcceptTCP()
-			if err != nil {
-				return err
-			}
-			l.OnClose(far.Close)
-			if err := far.SetKeepAlive(false); err != nil {
-				return err
-			}
-			flows = append(flows, [2]net.Conn{near, far})
+	return errors.Join(l.Await(patience, func() error {
+		remembered, err := l.Node("gw-b").Flows()
+		if len(remembered) > 0 {
+			return fmt.Errorf("gw-b still forwards %d flows", len(remembered))
 		}
-		return nil
-	})
-	return flows, err
+		return err
+	}), pause(l, 0))
 }
 
-// broken counts the connections on which a byte does not get there and back.
-func (flows idleFlows) broken() (count int) {
+// brokenAmong counts the connections on which a byte does not get there and back.
+func brokenAmong(streams []stream) (count int) {
 	deadline := time.Now().Add(patience)
 	pass := func(from, to net.Conn) error {
 		word := []byte{1}
@@ -119,8 +106,8 @@ func (flows idleFlows) broken() (count int) {
 		_, err := io.ReadFull(to, word)
 		return err
 	}
-	for _, ends := range flows {
-		if errors.Join(pass(ends[0], ends[1]), pass(ends[1], ends[0])) != nil {
+	for _, s := range streams {
+		if errors.Join(pass(s.near, s.far), pass(s.far, s.near)) != nil {
 			count++
 		}
 	}

@@ -1,6 +1,7 @@
 package bench
 
 import (
+	"errors"
 	"time"
 
 	"smesh/cmd/smesh-lab/internal/lab"
@@ -39,8 +40,13 @@ func associatedMoves(r *Run) error {
 				return err
 			}
 			defer t.hangUp(ledgers[i])
-			// A gateway forgets a client two seconds after it has left, so each move is a first one.
-			return t.shuttle(size(r, 20, 1), size(r, 1500*time.Millisecond, 0), ledgers[i])
+			for range size(r, 20, 1) {
+				// A gateway forgets a client two seconds after it has left.
+				if err := errors.Join(pause(l, size(r, 1500*time.Millisecond, 0)), t.move(ledgers[i])); err != nil {
+					return err
+				}
+			}
+			return nil
 		}))
 	}); err != nil {
 		return err
@@ -62,30 +68,26 @@ func associatedMoves(r *Run) error {
 	return nil
 }
 
-// shuttle moves the phone between a and b, and books by how much the outage
+// move takes the phone to the other of a and b, and books by how much the outage
 // passes the gap: up, down, and the worse of the two.
-func (t *talk) shuttle(moves int, rest time.Duration, g *ledger) error {
-	from, to := t.lab.Node("a"), t.lab.Node("b")
-	for range moves {
-		if err := pause(t.lab, rest); err != nil {
-			return err
-		}
-		began := time.Now()
-		_, joined := t.lab.Clients[0].Roam(to, lab.Roam{Gap: lab.WalkGap})
-		if err := t.recover(); err != nil {
-			return err
-		}
-		up, down := tracesSince(t.calls[0], began)
-		u, d := pastGap(up, joined), pastGap(down, joined)
-		g.add("up", millis(u))
-		g.add("down", millis(d))
-		g.add("worse", millis(max(u, d)))
-		from, to = to, from
+func (t *talk) move(g *ledger) error {
+	phone, to := t.lab.Clients[0], t.lab.Node("a")
+	if phone.Associated() == to {
+		to = t.lab.Node("b")
 	}
+	_, joined := phone.Roam(to, lab.Roam{Gap: lab.WalkGap})
+	if err := t.recover(); err != nil {
+		return err
+	}
+	up, down := tracesSince(t.calls[0], joined)
+	u, d := pastGap(up, joined), pastGap(down, joined)
+	g.add("up", millis(u))
+	g.add("down", millis(d))
+	g.add("worse", millis(max(u, d)))
 	return nil
 }
 
-// pastGap is the outage of a trace, counted only from the end of a link-layer gap.
+// pastGap is the outage of a trace that begins at the end of a link-layer gap.
 func pastGap(trace meter.Trace, joined time.Time) time.Duration {
-	return outage(append(meter.Trace{{Sent: joined}}, trace.Between(joined, time.Now())...))
+	return outage(append(meter.Trace{{Sent: joined}}, trace...))
 }

@@ -1,7 +1,6 @@
 package bench
 
 import (
-	"errors"
 	"fmt"
 	"net/netip"
 	"os/exec"
@@ -13,13 +12,23 @@ import (
 	"smesh/cmd/smesh-lab/internal/scenario"
 )
 
-// peer is a way to route the lab's mesh. The first of a list is SMesh.
+// peer is a way to route the lab's mesh.
 type peer struct {
 	name  string
 	start func(*lab.Lab) error
+	// memory is how long it holds a failure against a link that is back.
+	memory time.Duration
 }
 
-var ownDaemons = peer{"SMesh", (*lab.Lab).Start}
+var ownDaemons = peer{name: "SMesh", start: (*lab.Lab).Start, memory: 20 * time.Second}
+
+// hasty is SMesh tuned, as its peers are, to give a link up sooner than by default.
+var hasty = peer{name: "SMesh, probes each 20 ms, dead after 48 ms", start: func(l *lab.Lab) error {
+	for _, n := range l.Nodes {
+		n.Configure(scenario.Settings{"mesh.probe_interval": "20ms", "mesh.dead_after": "48ms"})
+	}
+	return l.Start()
+}}
 
 // withFixedPhone suits the peers, which have no DHCP server.
 func withFixedPhone(s scenario.Scenario) scenario.Scenario {
@@ -29,7 +38,7 @@ func withFixedPhone(s scenario.Scenario) scenario.Scenario {
 
 // babel runs babeld on every link. A zero hello interval leaves its default.
 func babel(name string, hello time.Duration) peer {
-	return peer{name, func(l *lab.Lab) error {
+	return peer{name: name, start: func(l *lab.Lab) error {
 		for i, n := range l.Nodes {
 			args := []string{"-c", "/dev/null", "-I", "", "-S", "", "-C", "redistribute local deny",
 				"-C", "redistribute ip 10.0.0.0/8 allow", "-C", "redistribute ip 0.0.0.0/0 le 0 proto 3 allow"}
@@ -43,7 +52,7 @@ func babel(name string, hello time.Duration) peer {
 			if n.Access != nil {
 				script = append(script, "ip address add 10.0.0.1/8 dev "+lab.AccessInterface)
 			}
-			if err := errors.Join(runAll(n, script...), routePlainly(n)); err != nil {
+			if err := runAll(n, script...); err != nil {
 				return err
 			}
 			if _, err := l.Spawn(n.Namespace, n.Name, exec.Command("babeld", args...)); err != nil {
@@ -55,25 +64,22 @@ func babel(name string, hello time.Duration) peer {
 }
 
 // batman makes the mesh one batman-adv switch, with the access interfaces
-// bridged into it. A zero originator interval leaves its default.
+// bridged into it. It judges a link by the last 64 originator intervals.
 func batman(name string, interval time.Duration) peer {
-	return peer{name, func(l *lab.Lab) error {
+	return peer{name: name, memory: 64 * interval, start: func(l *lab.Lab) error {
 		for _, n := range l.Nodes {
 			script := []string{"ip link add bat0 type batadv"}
 			for _, link := range backboneOf(l, n) {
 				script = append(script, "ip link set "+link+" master bat0")
 			}
-			if interval > 0 {
-				script = append(script, fmt.Sprint("batctl meshif bat0 orig_interval ", interval.Milliseconds()))
-			}
-			script = append(script, "ip link set bat0 up")
+			script = append(script, fmt.Sprint("batctl meshif bat0 orig_interval ", interval.Milliseconds()), "ip link set bat0 up")
 			if n.Access != nil {
 				script = append(script, "ip link add br0 up type bridge", "ip link set bat0 master br0", "ip link set "+lab.AccessInterface+" master br0")
 			}
 			if n.Uplink != nil {
 				script = append(script, "ip address add 10.0.0.1/8 dev bat0")
 			}
-			if err := errors.Join(runAll(n, script...), routePlainly(n)); err != nil {
+			if err := runAll(n, script...); err != nil {
 				return err
 			}
 		}
@@ -104,14 +110,12 @@ func runLine(n *lab.Node, command string) (string, error) {
 	return n.Run(words[0], words[1:]...)
 }
 
-func routePlainly(n *lab.Node) error {
-	if err := n.Sysctl("net.ipv4.ip_forward", "1"); err != nil || n.Uplink == nil {
-		return err
-	}
-	return n.Nft(`table ip plain { chain out { type nat hook postrouting priority srcnat; oifname "eth0" masquerade; }; }`)
-}
-
+// awaitInternet lets the peer's nodes forward, and waits for the phone to get out.
 func awaitInternet(l *lab.Lab) error {
+	for _, n := range l.Nodes {
+		l.Check(n.Sysctl("net.ipv4.ip_forward", "1"))
+	}
+	l.Check(l.Node("gw").Nft(masquerade))
 	l.Clients[0].Start()
 	return l.Await(lab.StartTime, func() error {
 		_, err := l.Clients[0].Gateway(time.Second)

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"math"
 	"net"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -19,29 +20,31 @@ import (
 
 // relayRace silences the relay in use under each of several routing protocols.
 type relayRace struct {
-	peers []peer
+	// The first of ours has the default settings, by which the target is judged.
+	ours, rivals []peer
 	// Each of the meshes is used for so many rounds.
 	meshes, rounds int
-	// settle is the time that a mesh gets after its start, and after a round.
+	// settle is the time that a mesh gets before a round, beyond its peer's memory.
 	settle time.Duration
 	// window is how long control traffic is counted, idle and again with a call.
 	window time.Duration
 }
 
 func besideBabeld(r *Run) error {
-	peers := []peer{ownDaemons, babel("babeld, 100 ms hellos", 100*time.Millisecond), babel("babeld, defaults", 0)}
-	// The window is babeld's default update interval.
+	rivals := []peer{babel("babeld, 100 ms hellos", 100*time.Millisecond), babel("babeld, defaults", 0)}
+	// The meshes' windows together span babeld's default update interval.
 	return size(r,
-		relayRace{peers: peers, meshes: 10, rounds: 1, settle: 8 * time.Second, window: 16 * time.Second},
-		relayRace{peers: peers[:2], meshes: 1, rounds: 1, window: 300 * time.Millisecond},
+		relayRace{ours: []peer{ownDaemons, hasty}, rivals: rivals, meshes: 10, rounds: 1, settle: 4 * time.Second, window: 10 * time.Second},
+		relayRace{ours: []peer{ownDaemons}, rivals: rivals[:1], meshes: 1, rounds: 1, window: 300 * time.Millisecond},
 	).run(r, "babeld")
 }
 
 func (race relayRace) run(r *Run, rival string) error {
-	ledgers := newLedgers(len(race.peers))
-	if err := r.inSeries(len(race.peers), func(i int) error {
-		set := meshes{count: race.meshes, scenario: withFixedPhone(diamond()), start: race.peers[i].start, apart: 400 * time.Millisecond}
-		return during(race.peers[i].name, set.each(r, func(l *lab.Lab) error { return race.trial(l, ledgers[i]) }))
+	peers := slices.Concat(race.ours, race.rivals)
+	ledgers := newLedgers(len(peers))
+	if err := r.inSeries(len(peers), func(i int) error {
+		set := meshes{count: race.meshes, scenario: withFixedPhone(diamond()), start: peers[i].start, apart: 700 * time.Millisecond}
+		return during(peers[i].name, set.each(r, func(l *lab.Lab) error { return race.trial(l, peers[i], ledgers[i]) }))
 	}); err != nil {
 		return err
 	}
@@ -50,9 +53,9 @@ func (race relayRace) run(r *Run, rival string) error {
 	var series []report.Series
 	best := math.Inf(1)
 	for i, g := range ledgers {
-		table.Add(race.peers[i].name, g.get(outageMS), figure(g.get("idle").Mean()), figure(g.get("busy").Mean()))
-		series = append(series, g.get(outageMS).Series(race.peers[i].name, report.Dots))
-		if i > 0 {
+		table.Add(peers[i].name, g.get(outageMS), figure(g.get("idle").Mean()), figure(g.get("busy").Mean()))
+		series = append(series, g.get(outageMS).Series(peers[i].name, report.Dots))
+		if i >= len(race.ours) {
 			best = min(best, g.get(outageMS).Median())
 		}
 	}
@@ -64,7 +67,7 @@ func (race relayRace) run(r *Run, rival string) error {
 	return nil
 }
 
-func (race relayRace) trial(l *lab.Lab, g *ledger) error {
+func (race relayRace) trial(l *lab.Lab, p peer, g *ledger) error {
 	count := func(name string) error {
 		kbit, err := controlAt(l, l.Node("a"), race.window)
 		g.add(name, kbit)
@@ -72,7 +75,11 @@ func (race relayRace) trial(l *lab.Lab, g *ledger) error {
 	}
 	for round := range race.rounds {
 		t := talk{lab: l}
-		if err := l.Sleep(race.settle); err != nil {
+		rest := race.settle
+		if race.rounds > 1 {
+			rest += p.memory
+		}
+		if err := l.Sleep(rest); err != nil {
 			return err
 		}
 		if round == 0 {
