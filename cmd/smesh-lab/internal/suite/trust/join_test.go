@@ -7,6 +7,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -36,22 +37,25 @@ func TestThirtyRoutersJoinTogetherAndServe(t *testing.T) {
 	dropKeyFile(t, routers...)
 	start(t, l, gw)
 	tokens := strings.Fields(run(t, gw, "invite", "--count", fmt.Sprint(len(routers))))
-
-	began := time.Now()
-	for i, r := range routers {
-		_, err := l.Spawn(r.Namespace, r.Name, r.Command("join", "--run", tokens[i]))
-		labtest.Must(t, err)
-	}
-	labtest.Must(t, l.AwaitMesh(labtest.Patience, l.Nodes...))
-	formed := time.Since(began)
 	for _, c := range l.Clients {
 		c.Start()
 	}
-	for i, c := range l.Clients {
-		labtest.Must(t, c.AwaitRouter(labtest.Patience, routers[i]))
-		labtest.Must(t, c.AwaitGateway(labtest.Patience, gw))
+
+	began := time.Now()
+	var all sync.WaitGroup
+	for i, r := range routers {
+		_, err := l.Spawn(r.Namespace, r.Name, r.Command("join", "--run", tokens[i]))
+		labtest.Must(t, err)
+		all.Go(func() {
+			c := l.Clients[i]
+			if err := errors.Join(c.AwaitRouter(labtest.Patience, r), c.AwaitGateway(labtest.Patience, gw)); err != nil {
+				t.Error(err)
+			}
+		})
 	}
-	t.Logf("the mesh had formed after %v, and a client of each router had reached the Internet after %v", formed, time.Since(began))
+	all.Wait()
+	t.Logf("a client of each router had its lease and had reached the Internet after %v", time.Since(began))
+	labtest.Must(t, l.AwaitMesh(labtest.Patience, l.Nodes...))
 }
 
 func TestRefusedJoinSaysWhyAndStoresNothing(t *testing.T) {
