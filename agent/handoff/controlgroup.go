@@ -15,8 +15,13 @@ const (
 	updatePause = 250 * time.Millisecond
 	// The changes of a metric that are worth an update, in percentage points.
 	monitorStep = 20
+	calmStep    = 50
 	memberStep  = 3
+	// calmAsks is how many of its own probes make a calm monitor ask the member for news.
+	calmAsks    = 4
 	maxMonitors = 32
+	// From cleanQuick on, a link counts as losing nothing.
+	cleanQuick = 95
 )
 
 // controlGroup is a star: each monitor tells the leading member its metric, and
@@ -29,6 +34,7 @@ type controlGroup struct {
 	// As a monitor.
 	informant addr.NodeID
 	informed  bool
+	theirs    wire.Metric
 	rank      uint8
 	wins      int
 	astray    bool
@@ -48,15 +54,23 @@ type monitor struct {
 
 func apart(a, b, step uint8) bool { return max(a, b)-min(a, b) >= step }
 
+// calm reports that the client is idle and that its member hears it well. What a
+// monitor misses is then its own loss, and not worth a probe or an update.
+func (c *client) calm() bool { return !c.quick && c.informed && c.theirs.Quick >= cleanQuick }
+
 func (m *Machine) tellMember(now time.Time, c *client, member addr.NodeID) time.Time {
 	metric := c.meter.Metric()
 	if c.informant != member {
 		c.controlGroup = controlGroup{informant: member}
 	}
 	// While we must ask for heartbeats ourselves, the member may have lost the client.
-	stale := now.Sub(c.toldAt) >= refresh || (c.asked > 1 && c.asked < giveUp && c.misses == 0 && c.sampledAt.After(c.toldAt))
+	stale := now.Sub(c.toldAt) >= refresh || (c.asked > 1 && c.asked < giveUp && c.misses == 0 && c.sampledAt.After(c.toldAt) && (!c.calm() || c.asked%calmAsks == 0))
 	stale = stale || apart(metric.Signal, c.told.Signal, 2*memberStep)
-	news := !c.informed || c.astray || apart(metric.Quick, c.told.Quick, monitorStep) || (metric.Quick >= 95 && c.told.Quick < 95)
+	step := uint8(monitorStep)
+	if c.calm() {
+		step = calmStep
+	}
+	news := !c.informed || c.astray || apart(metric.Quick, c.told.Quick, step) || (metric.Quick >= cleanQuick && c.told.Quick < cleanQuick)
 	if (metric.Samples == 0 && !c.astray) || (!news && !stale) {
 		return time.Time{}
 	}

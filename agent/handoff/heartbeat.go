@@ -168,7 +168,7 @@ func (m *Machine) paceAsMonitor(now time.Time, c *client) {
 	c.quick = c.quick && c.asked < giveUp
 	// The first few come quickly in any case, so that a member that has lost the
 	// client is soon beaten. Later ones lag, so that the member's come first.
-	if c.beatAt = now.Add(m.interval(c.quick)); c.waiting && c.asked <= quickRun/2 {
+	if c.beatAt = now.Add(m.interval(c.quick)); c.waiting && c.asked <= quickRun/2 && !c.calm() {
 		c.beatAt = now.Add(m.interval(true))
 	} else if c.waiting {
 		c.beatAt = now.Add(m.interval(c.quick) * 5 / 4)

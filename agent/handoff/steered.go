@@ -172,7 +172,7 @@ func (m *Machine) Updates(now time.Time, from addr.NodeID, updates []wire.Update
 			c.controlGroup, c.reluctant = controlGroup{}, true
 			c.beatAt, c.waiting, c.asked = now.Add(m.interval(c.quick)*7/4), false, 0
 		case !c.member() && from == best.Router.ID && from == c.informant:
-			c.informed, c.rank = true, u.Rank
+			c.informed, c.rank, c.theirs = true, u.Rank, u.Metric
 			m.challenge(now, c, best, u.Metric)
 		}
 	}

@@ -118,7 +118,14 @@ func (m *Machine) receiveFlood(now time.Time, from addr.NodeID, message wire.Mes
 		if p == nil || a == nil {
 			continue
 		}
-		a.confirm(p, d.To)
+		// A delta that crosses our own needs no acknowledgement: ours is one. If
+		// ours was lost, the repeat finds nothing owed and is acknowledged.
+		o, owed := a.owed[p.ID]
+		has, known := a.has[p.ID]
+		crossed := owed && !o.ask && known && has < d.To && o.sent == d.To && o.sent == p.history.version
+		if a.confirm(p, d.To); crossed {
+			continue
+		}
 		if len(a.acks) == 0 {
 			a.ackAt = now.Add(ackDelay)
 		}

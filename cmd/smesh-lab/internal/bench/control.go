@@ -79,7 +79,7 @@ func controlTraffic(r *Run) error {
 func watchCrowd(r *Run, mode config.Mode, phases []phase) (traffic [][]nodeTraffic, err error) {
 	c := &crowd{random: rand.New(rand.NewPCG(1, 0))}
 	s := size(r, grid(6, 3, 0, 9, 17), grid(3, 1, 0))
-	s.Mode = mode
+	s.Mode, s.NoOffloads = mode, true // so that the taps see single packets
 	for i := range 4 * len(s.Nodes) {
 		c.places = append(c.places, c.near(s.Nodes[i%len(s.Nodes)].At))
 		s.Clients = append(s.Clients, scenario.Client{Name: fmt.Sprint("c", i), At: c.places[i]})
@@ -92,11 +92,13 @@ func watchCrowd(r *Run, mode config.Mode, phases []phase) (traffic [][]nodeTraff
 				return err
 			}
 		}
+		// A link's cost settles once its loss rests on a minute of hellos.
+		pause := size(r, 50*time.Second, 0)
 		for _, p := range phases {
-			// The start, or the phase before, takes a while to die down.
-			if err := l.Sleep(size(r, 10*time.Second, 0)); err != nil {
+			if err := l.Sleep(pause); err != nil {
 				return err
 			}
+			pause = size(r, 7*time.Second, 0) // for the phase before to die down
 			rates, err := c.watch(taps, p)
 			if err != nil {
 				return err

@@ -13,6 +13,7 @@ import (
 
 	"smesh/cmd/smesh-lab/internal/air"
 	"smesh/cmd/smesh-lab/internal/lab"
+	"smesh/shared/config"
 	"smesh/shared/wire"
 )
 
@@ -32,6 +33,10 @@ var trafficNames = [trafficKinds]string{"Link state", "Link probes", "Node to no
 
 // callPort is the far end's port for the first call. Each call has its own.
 const callPort, callPorts = 20000, 1000
+
+// callInWireGuard is the size of a call's packet on a wired link, which is all
+// that shows of it: two tunnels, padding to 16 bytes, and WireGuard's headers.
+const callInWireGuard = (160+28+wire.TunnelOverhead+70+15)/16*16 + 60
 
 // tap counts all that a node sends and receives but calls, in bytes from the IP
 // or ARP header on. It listens on the interfaces, so it need not trust the daemon.
@@ -131,6 +136,9 @@ func isCall(p []byte) bool {
 		return false
 	}
 	from, to := binary.BigEndian.Uint16(p[ports:]), binary.BigEndian.Uint16(p[ports+2:])
+	if from == config.DefaultUplinkPort+1 {
+		return len(p) == callInWireGuard
+	}
 	if to == wire.TunnelPort {
 		return len(p) > wire.TunnelOverhead && isCall(p[wire.TunnelOverhead:])
 	}
