@@ -23,13 +23,17 @@ func TestTwoGoodHopsBeatOnePoorHop(t *testing.T) {
 			awaitNextHop(t, l, "router", "gw", "relay")
 			awaitNextHop(t, l, "gw", "router", "relay")
 
-			const size = 1 << 20
-			before := relayed(t, l)
-			download := labtest.Transfer(t, l.Client("client"), l.Far, meter.TransferOptions{Bytes: size})
-			labtest.Must(t, download.Wait(labtest.Patience).Err)
-			if bytes := relayed(t, l) - before; bytes < size {
-				t.Errorf("the relay passed on %d bytes of a download of %d", bytes, size)
-			}
+			// The poor link may come up only now, and look good until a few hellos have crossed it.
+			labtest.Must(t, l.Await(labtest.Patience, func() error {
+				const size = 1 << 20
+				before := relayed(t, l)
+				download := labtest.Transfer(t, l.Client("client"), l.Far, meter.TransferOptions{Bytes: size})
+				labtest.Must(t, download.Wait(labtest.Patience).Err)
+				if bytes := relayed(t, l) - before; bytes < size {
+					return fmt.Errorf("the relay passed on %d bytes of a download of %d", bytes, size)
+				}
+				return nil
+			}))
 
 			// The poor link is still better than none.
 			l.Node("relay").Silence(true)
