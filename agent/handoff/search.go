@@ -52,7 +52,10 @@ func (m *Machine) seek(a netip.Addr) {
 
 // watch checks on a client that has traffic and may have gone without a word.
 func (m *Machine) watch(now time.Time, c *client) time.Time {
-	if c.claim == nil || !now.Before(c.activeUntil) || (!m.mode(config.Beacon) && !(m.mode(config.Steered) && c.claim.Away)) {
+	if c.claim == nil || !now.Before(c.activeUntil) {
+		return time.Time{}
+	}
+	if noHeartbeats := m.mode(config.Beacon) || m.mode(config.Steered) && c.claim.Away; !noHeartbeats {
 		return time.Time{}
 	}
 	interval := m.interval(true)

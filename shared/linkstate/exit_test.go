@@ -9,7 +9,9 @@ import (
 
 func TestExitLeavesTheNearestOnlyWhileItIsCongested(t *testing.T) {
 	near, far := &Peer{ID: 1, Cost: hybrid(300, false)}, &Peer{ID: 2, Cost: hybrid(900, false)}
-	busy := func(ms time.Duration) wire.Load { return wire.Load{Congested: true, Delay: ms * time.Millisecond} }
+	busy := func(ms int) wire.Load {
+		return wire.Load{Congested: true, Delay: time.Duration(ms) * time.Millisecond}
+	}
 	exit, now := Exit{Balance: true}, time.Unix(0, 0)
 	for _, step := range []struct {
 		why       string

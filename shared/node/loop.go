@@ -107,7 +107,7 @@ func (n *Node) loop() {
 			retry.SetBy(now.Add(kernelRetry))
 		}
 		n.sendShortcuts()
-		for i := 0; i < len(n.after); i++ {
+		for i := 0; i < len(n.after); i++ { //nolint:intrange // a call may append another
 			n.after[i]()
 		}
 		clear(n.after)
