@@ -70,8 +70,9 @@ func (c *clerk) run() {
 		j := c.waiting
 		c.waiting = jobs{}
 		c.mu.Unlock()
-		// Deletions come first, so that no list holds what has been given up.
-		if err := errors.Join(c.forget(j.forget), c.purge(j), c.list(j.list), c.look(j.look), c.unstick(j.unstick)); err != nil {
+		// Deletions come first, so that no answer holds what has been given up.
+		// Lookups come next, because they are quick and packets wait for them.
+		if err := errors.Join(c.forget(j.forget), c.purge(j), c.look(j.look), c.list(j.list), c.unstick(j.unstick)); err != nil {
 			n.Do(func(time.Time) {
 				c.service.limited["conntrack"] = time.Now()
 				n.Warn(control.Warning{Name: "conntrack", Text: err.Error(), Remedy: "the daemon keeps trying"})

@@ -11,6 +11,8 @@ type round struct {
 	turn     uint64
 	began    time.Time
 	deadline time.Time
+	// scouted holds the flows that have been queried ahead of the answers.
+	scouted []Flow
 }
 
 // ask is a question that one gateway has not yet answered in full. It outlives

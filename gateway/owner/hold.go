@@ -23,6 +23,7 @@ func (m *Machine) Packet(now time.Time, p Packet) {
 		c.heldBytes += size
 		m.held += size
 		m.beginRound(c)
+		m.scout(c, p)
 	}
 	if round != c.round || queries != len(c.queries) { // most packets start nothing
 		m.advance(c)

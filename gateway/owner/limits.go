@@ -35,6 +35,8 @@ const (
 	MaxHeld             = 32 << 20
 	MaxQueriesPerClient = 1024
 
+	// maxScouts bounds the flows that are queried in one round.
+	maxScouts = 16
 	// heldOverhead is charged for each held packet on top of its bytes.
 	heldOverhead = 128
 )

@@ -1,6 +1,7 @@
 package owner
 
 import (
+	"slices"
 	"time"
 
 	"smesh/shared/addr"
@@ -29,6 +30,21 @@ func (m *Machine) query(c *client, f Flow) bool {
 	return true
 }
 
+// scout queries a held packet's flow while the round is open. A gateway finds one
+// connection at once, but lists a client's only by reading its whole table. A
+// scout is not repeated, since the list follows anyway.
+func (m *Machine) scout(c *client, p Packet) {
+	r, f := c.round, p.Flow
+	named := f.Protocol == UDP || f.Protocol == ICMP || p.Kind == MidStream
+	if r == nil || !named || len(r.scouted) >= maxScouts || slices.Contains(r.scouted, f) {
+		return
+	}
+	r.scouted = append(r.scouted, f)
+	for _, id := range sorted(c.asks) {
+		m.send(id, Message{Query: &f})
+	}
+}
+
 // Looked delivers the answer to one of Output.Look.
 func (m *Machine) Looked(now time.Time, l Lookup, owned bool) {
 	m.now = now
@@ -41,10 +57,16 @@ func (m *Machine) Looked(now time.Time, l Lookup, owned bool) {
 
 func (m *Machine) verdict(from addr.NodeID, v Verdict) {
 	c := m.clients[v.Flow.Client]
-	if c == nil || c.queries[v.Flow] == nil {
+	if c == nil {
 		return
 	}
 	switch {
+	case c.queries[v.Flow] == nil:
+		// A scout's verdict stands until the list that is still to come from there.
+		if v.Owned && c.round != nil && c.asks[from] != nil && c.forwards[v.Flow] == 0 && slices.Contains(c.round.scouted, v.Flow) {
+			m.learn(c, v.Flow, from)
+			m.placeHeld(c)
+		}
 	case v.Owned && from == m.self.ID:
 		delete(c.queries, v.Flow)
 		m.sift(c, func(p Packet) bool { return p.Flow == v.Flow })

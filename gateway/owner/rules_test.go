@@ -81,9 +81,22 @@ func TestASlowListingIsNotTakenForSilence(t *testing.T) {
 	w, f := newWorld(1, 2, false), flow(0, UDP, 1)
 	w.send(0, f, Opening)
 	w.sites[0].slowness = 3 * Patience
+	w.tamper = func(m *Message) { m.Query = nil }
 	w.send(1, f, Opening)
 	w.run(4 * Patience)
 	w.wantExits(t, f, 0, 0)
+}
+
+func TestAnOldFlowDoesNotWaitForTheListing(t *testing.T) {
+	w, old, young := newWorld(1, 3, false), flow(0, UDP, 1), flow(0, UDP, 2)
+	w.send(0, old, Opening)
+	w.sites[0].slowness = Patience
+	w.send(1, old, Opening)
+	w.send(1, young, Opening)
+	w.wantExits(t, old, 0, 0)
+	w.wantExits(t, young)
+	w.run(Patience)
+	w.wantExits(t, young, 1)
 }
 
 func TestABriefAbsenceLosesNothingAndALongOneEndsTheFlows(t *testing.T) {
