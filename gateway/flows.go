@@ -25,7 +25,7 @@ func (s *service) flows(control.None) ([]control.Flow, error) {
 		return nil, err
 	}
 	flows := node.Ask(s.node, func(time.Time) []control.Flow {
-		flows := []control.Flow{}
+		flows := make([]control.Flow, 0, len(own)+s.nat.Forwarded())
 		for f, id := range s.owners.Forwarded() {
 			var public netip.Addr
 			if p := s.node.View().Peer(id); p != nil && p.Gateway != nil {

@@ -90,7 +90,7 @@ func (s *service) Start(n *node.Node) error {
 	n.Kernel.SetDevice(kernel.Device{Name: "lo"}) // released packets need it up
 	n.Publish(wire.Record{Gateway: s.describe()})
 	n.Every(time.Second, s.housekeep)
-	control.Handle(n.Control, control.CommandFlows, s.flows)
+	control.HandleList(n.Control, control.CommandFlows, s.flows)
 	return nil
 }
 

@@ -123,6 +123,9 @@ func (n *NAT) Follow(out owner.Output) {
 	}
 }
 
+// Forwarded counts the flows that go to other gateways.
+func (n *NAT) Forwarded() int { return len(n.forwards) }
+
 func (n *NAT) forward(f owner.Flow, id addr.NodeID) {
 	set, key := element(f)
 	if n.forwards[f] != 0 {

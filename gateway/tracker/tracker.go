@@ -8,7 +8,11 @@ package tracker
 import (
 	"errors"
 	"fmt"
+	"math/bits"
 	"net/netip"
+	"os"
+	"strconv"
+	"strings"
 
 	"github.com/ti-mo/conntrack"
 	"github.com/ti-mo/netfilter"
@@ -64,17 +68,30 @@ func Open() (Table, error) {
 }
 
 func (t table) Of(client netip.Addr) ([]Connection, error) {
-	return t.dump(conntrack.NewFilter().Mark(addr.Uint32(client)))
+	return t.dump(nil, conntrack.NewFilter().Mark(addr.Uint32(client)))
 }
 
-func (t table) All() ([]Connection, error) { return t.dump(conntrack.NewFilter()) }
+// All reads a large table in slices, by some bits of the clients' addresses,
+// because the library needs a kilobyte for each connection of a dump.
+func (t table) All() (all []Connection, err error) {
+	const perSlice, maxSlices, leaseBits = 8192, 32, 3
+	text, _ := os.ReadFile("/proc/sys/net/netfilter/nf_conntrack_count") // unknown counts as few
+	count, _ := strconv.Atoi(strings.TrimSpace(string(text)))
+	parts := uint32(min(1<<bits.Len(uint(count/perSlice)), maxSlices))
+	all = make([]Connection, 0, count)
+	for i := range parts {
+		if all, err = t.dump(all, conntrack.NewFilter().Mark(i<<leaseBits).MarkMask((parts-1)<<leaseBits)); err != nil {
+			return nil, err
+		}
+	}
+	return all, nil
+}
 
-func (t table) dump(filter conntrack.Filter) ([]Connection, error) {
+func (t table) dump(connections []Connection, filter conntrack.Filter) ([]Connection, error) {
 	flows, err := t.DumpFilter(filter.Family(netfilter.ProtoIPv4), nil)
 	if err != nil {
 		return nil, fmt.Errorf("list tracked connections: %w", err)
 	}
-	connections := make([]Connection, 0, len(flows))
 	for i := range flows {
 		if f := &flows[i]; isClients(f) {
 			connections = append(connections, convert(f))

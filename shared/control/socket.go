@@ -1,6 +1,8 @@
 package control
 
 import (
+	"bufio"
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -51,29 +53,49 @@ type response struct {
 	Result json.RawMessage `json:"result,omitempty"`
 }
 
+// handler does a request's work, and returns what will write its result as JSON.
+type handler func(args json.RawMessage) (write func(io.Writer) error, err error)
+
 // Server answers one request per connection, each in its own goroutine.
 type Server struct {
 	mu       sync.Mutex
-	handlers map[Command]func(json.RawMessage) (json.RawMessage, error)
+	handlers map[Command]handler
 }
 
 // Handle registers the answer to a command.
 func Handle[Args, Result any](s *Server, command Command, answer func(Args) (Result, error)) {
+	handle(s, command, answer, encode)
+}
+
+// HandleList is Handle for a list that can be long. It is encoded an item at a time.
+func HandleList[Args, Item any](s *Server, command Command, answer func(Args) ([]Item, error)) {
+	handle(s, command, answer, func(w io.Writer, items []Item) error {
+		_, err := io.WriteString(w, "[")
+		for i := 0; i < len(items) && err == nil; i++ {
+			if err = encode(w, items[i]); err == nil && i < len(items)-1 {
+				_, err = io.WriteString(w, ",")
+			}
+		}
+		_, endErr := io.WriteString(w, "]")
+		return cmp.Or(err, endErr)
+	})
+}
+
+func encode[T any](w io.Writer, value T) error { return json.NewEncoder(w).Encode(value) }
+
+func handle[Args, Result any](s *Server, command Command, answer func(Args) (Result, error), write func(io.Writer, Result) error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.handlers == nil {
-		s.handlers = map[Command]func(json.RawMessage) (json.RawMessage, error){}
+		s.handlers = map[Command]handler{}
 	}
-	s.handlers[command] = func(raw json.RawMessage) (json.RawMessage, error) {
+	s.handlers[command] = func(raw json.RawMessage) (func(io.Writer) error, error) {
 		var args Args
 		if err := json.Unmarshal(raw, &args); err != nil {
 			return nil, fmt.Errorf("arguments of %s: %w", command, err)
 		}
 		result, err := answer(args)
-		if err != nil {
-			return nil, err
-		}
-		return json.Marshal(result)
+		return func(w io.Writer) error { return write(w, result) }, err
 	}
 }
 
@@ -120,28 +142,38 @@ func (s *Server) Serve(listener net.Listener) {
 		go func() {
 			defer conn.Close()
 			_ = conn.SetDeadline(time.Now().Add(callTime))
-			result, err := s.answer(conn)
-			reply := response{Result: result}
-			if err != nil {
-				reply.Error = err.Error()
-			}
-			_ = json.NewEncoder(conn).Encode(reply) // a caller that left needs no answer
+			_ = s.reply(conn) // a caller that left needs no answer
 		}()
 	}
 }
 
-func (s *Server) answer(conn io.Reader) (json.RawMessage, error) {
+// reply writes a response. One that breaks off is no valid JSON, so the caller notices.
+func (s *Server) reply(conn io.ReadWriter) error {
+	write, err := s.answer(conn)
+	if err != nil {
+		return encode(conn, response{Error: err.Error()})
+	}
+	out := bufio.NewWriter(conn) // keeps its first error for Flush
+	_, _ = out.WriteString(`{"result":`)
+	if err := write(out); err != nil {
+		return err
+	}
+	_, _ = out.WriteString("}\n")
+	return out.Flush()
+}
+
+func (s *Server) answer(conn io.Reader) (func(io.Writer) error, error) {
 	var req request
 	if err := json.NewDecoder(io.LimitReader(conn, maxRequest)).Decode(&req); err != nil {
 		return nil, fmt.Errorf("malformed request: %w", err)
 	}
 	s.mu.Lock()
-	handler := s.handlers[req.Command]
+	work := s.handlers[req.Command]
 	s.mu.Unlock()
-	if handler == nil {
+	if work == nil {
 		return nil, fmt.Errorf("this daemon has no command %q", req.Command)
 	}
-	return handler(req.Args)
+	return work(req.Args)
 }
 
 // Call sends one request to the daemon that uses runDir.
