@@ -98,7 +98,7 @@ func (p *Plane) AddBackbone(name string) {
 // loose reverse path check fails on a device that has none.
 func (p *Plane) route(device string) {
 	p.devices = append(p.devices, device)
-	p.kernel.Route(device)
+	p.kernel.RouteUnchecked(device)
 	if p.self.IsValid() {
 		p.kernel.SetAddress(kernel.Address{Device: device, Prefix: kernel.Host(p.self)})
 	}

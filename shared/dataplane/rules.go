@@ -9,6 +9,7 @@ import (
 
 	"smesh/shared/config"
 	"smesh/shared/kernel"
+	"smesh/shared/linkstate"
 	"smesh/shared/nft"
 	"smesh/shared/wire"
 )
@@ -78,7 +79,8 @@ func (p *Plane) setTables(l layout) {
 		TableID: ipv4,
 		Sets: []nftables.Set{
 			backbone, recent(setBusy), recent(setActive),
-			{Name: setNodes, KeyType: nftables.TypeIPAddr},
+			// A stated size gets a plain hash table, which is quicker than one that grows.
+			{Name: setNodes, KeyType: nftables.TypeIPAddr, Size: 2 * linkstate.MaxNodes},
 			{Name: setClients, KeyType: nftables.TypeIPAddr},
 			{Name: setLeased, KeyType: station},
 			{Name: setServed, KeyType: station},
@@ -102,7 +104,9 @@ func (p *Plane) backboneChains() []nft.Chain {
 	device, serves := AccessDevice(p.access), p.access.Interface != ""
 	beneath := device != p.access.Interface
 	notBeneath := nft.If(beneath, nft.In.Named(p.access.Interface), nft.Drop)
-	toNode, fromTunnel := nft.Member(setNodes, nft.Dst), nft.In.Named(kernel.TunnelDevice)
+	// The prefix spares other packets the lookup, and the set spares an uplink that lies within the prefix.
+	toNode := nft.Of(nft.Dst.Within(p.plan.Nodes()), nft.Member(setNodes, nft.Dst))
+	fromTunnel := nft.In.Named(kernel.TunnelDevice)
 	traffic := nft.Of(nft.UDPTo(wire.TunnelPort), nft.Once(setBusy, nft.Dst), notice(NoticeTraffic))
 	return []nft.Chain{
 		{Name: "prerouting", Hook: nftables.ChainHookPrerouting, Priority: beforeRaw, Rules: []nft.Rule{
@@ -121,7 +125,7 @@ func (p *Plane) backboneChains() []nft.Chain {
 			nft.Of(toNode, nft.Notrack, traffic),
 		}},
 		{Name: "input", Hook: nftables.ChainHookInput, Priority: beforeFilter, Rules: []nft.Rule{
-			nft.Of(toNode, nft.Member(setBackbone, nft.In), nft.Accept),
+			nft.Of(toNode, nft.Accept), // prerouting has seen where it came from
 			nft.Of(nft.UDPTo(wire.TunnelPort), nft.Drop),
 			nft.Of(nft.UDPTo(wire.ControlPort), nft.Drop),
 			notBeneath,
@@ -129,13 +133,13 @@ func (p *Plane) backboneChains() []nft.Chain {
 			nft.If(serves && !p.gateway, nft.In.Named(device), nft.Jump("from_client_input")),
 		}},
 		{Name: "forward", Hook: nftables.ChainHookForward, Priority: beforeFilter, Rules: []nft.Rule{
-			nft.Of(nft.Member(setBackbone, nft.In), nft.Goto("relay")),
+			nft.Of(toNode, nft.Accept),
+			nft.Of(nft.Member(setBackbone, nft.In), nft.Drop),
 			notBeneath,
 			nft.If(p.watchesTraffic(), nft.Out.Named(device), nft.Once(setActive, nft.Dst), notice(NoticeToClient)),
 			// Copies are made where a packet enters the mesh, and only there.
 			nft.If(p.hasClients(), nft.In.NotNamed(kernel.TunnelDevice), nft.Mapped(mapSecond, nft.Dst), nft.Dup),
 		}},
-		{Name: "relay", Rules: []nft.Rule{nft.Of(nft.NotMember(setNodes, nft.Dst), nft.Drop)}},
 	}
 }
 

@@ -29,12 +29,33 @@ func (k *Kernel) Route(device string) {
 	k.SetSwitch(IPv4Switch(device, "rp_filter"), "2")
 }
 
-func (k *Kernel) writeSwitch(s Switch, value string) error {
+// RouteUnchecked is Route for an interface whose sources need no check. It spares
+// each packet a second lookup of routes, unless the global filter is on.
+func (k *Kernel) RouteUnchecked(device string) {
+	k.Route(device)
+	k.SetSwitch(IPv4Switch(device, "rp_filter"), leastFilter)
+	k.SetSwitch(IPv4Switch(device, "accept_local"), "1")
+}
+
+// leastFilter is a value that follows the global rp_filter: off if that is off,
+// else loose. The kernel reports a change of it, and all switches are written again.
+const leastFilter = "least"
+
+func (s Switch) read() (string, error) {
 	raw, err := os.ReadFile(s.path())
+	return strings.TrimSpace(string(raw)), err
+}
+
+func (k *Kernel) writeSwitch(s Switch, value string) error {
+	if value == leastFilter {
+		if value, _ = IPv4Switch("all", "rp_filter").read(); value != "0" {
+			value = "2"
+		}
+	}
+	old, err := s.read()
 	if err != nil {
 		return wrap(except(err, fs.ErrNotExist), "read a kernel switch") // its interface is away
 	}
-	old := strings.TrimSpace(string(raw))
 	if old == value {
 		return nil
 	}
