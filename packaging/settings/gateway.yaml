@@ -49,10 +49,10 @@ mesh:
   # Takes a duration from 5ms to 10s, with its unit (ms, s, m or h).
   #probe_interval: 40ms
 
-  # How long probes may go unanswered before a link is down. At least twice
+  # How long probes may go unanswered before a link is down. At least
   # mesh.probe_interval.
   # Takes a duration from 10ms to 1m, with its unit (ms, s, m or h).
-  #dead_after: 120ms
+  #dead_after: 64ms
 
   # A link's assumed rate in Mbit/s, until it has been measured.
   # Takes a whole number from 1 to 100000.

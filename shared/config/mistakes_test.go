@@ -26,7 +26,7 @@ func TestEachMistakeIsNamedOnce(t *testing.T) {
 		{Agent, agent + "  hello_interval: 1 5s\n", `line 3: mesh.hello_interval: found "1 5s"`},
 		{Agent, agent + "  prefix: 10.0.0.0/16\n", "line 3: mesh.prefix: found \"10.0.0.0/16\"; expected an IPv4 network of length /8 to /15"},
 		{Agent, agent + "  wired: eth9\n", `line 3: mesh.wired: found "eth9"; expected only interfaces that are in mesh.interfaces`},
-		{Agent, agent + "  dead_after: 50ms\n", "line 3: mesh.dead_after: found 50ms; expected at least twice"},
+		{Agent, agent + "  dead_after: 30ms\n", "line 3: mesh.dead_after: found 30ms; expected at least mesh.probe_interval"},
 		{Agent, "mesh:\n  interfaces:\n  - a\n  - a\n", `line 4: mesh.interfaces: "a" is listed twice`},
 		{Agent, agent + "name: caf\xe9\n", "line 3: name: the value is not in UTF-8"},
 		{Agent, agent + "name: “gw”\n", "line 3: name: found \"“gw”\" in typographic quotes"},

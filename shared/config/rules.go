@@ -57,8 +57,8 @@ func (l *loader) checkLocal(role Role) {
 			l.complain("mesh.wired", "found %q; expected only interfaces that are in mesh.interfaces too", name)
 		}
 	}
-	if m := s.Mesh; m.DeadAfter < 2*m.ProbeInterval && !l.wrong.about("mesh.probe_interval") {
-		l.complain("mesh.dead_after", "found %s; expected at least twice mesh.probe_interval, which is %s",
+	if m := s.Mesh; m.DeadAfter < m.ProbeInterval && !l.wrong.about("mesh.probe_interval") {
+		l.complain("mesh.dead_after", "found %s; expected at least mesh.probe_interval, which is %s",
 			formatDuration(m.DeadAfter), formatDuration(m.ProbeInterval))
 	}
 	for _, port := range backbonePorts {

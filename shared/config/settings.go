@@ -156,7 +156,7 @@ func Defaults() Settings {
 			Prefix:        addr.DefaultPrefix,
 			HelloInterval: time.Second,
 			ProbeInterval: 40 * time.Millisecond,
-			DeadAfter:     120 * time.Millisecond,
+			DeadAfter:     64 * time.Millisecond,
 			RateMbit:      100,
 			Balance:       true,
 		},

@@ -53,7 +53,7 @@ func table(s *Settings) []setting {
 		{"mesh.probe_interval", anyNode, one(&s.Mesh.ProbeInterval, duration(5*ms, 10*time.Second)), "",
 			"The time between probes on a link that carries traffic."},
 		{"mesh.dead_after", anyNode, one(&s.Mesh.DeadAfter, duration(10*ms, time.Minute)), "",
-			"How long probes may go unanswered before a link is down. At least twice mesh.probe_interval."},
+			"How long probes may go unanswered before a link is down. At least mesh.probe_interval."},
 		{"mesh.rate_mbit", anyNode, one(&s.Mesh.RateMbit, whole(1, 100_000)), "",
 			"A link's assumed rate in Mbit/s, until it has been measured."},
 		{"mesh.balance", anyNode, one(&s.Mesh.Balance, boolean), "",

@@ -24,7 +24,7 @@ const (
 // adjacency is the flooding toward one neighbour, over the best link to it.
 //
 // Invariant: for each origin that is not dormant, the neighbour has confirmed
-// our version, or the origin is in owed.
+// our version, or the origin is in owed or in tree.skipped.
 type adjacency struct {
 	link *neighbour
 	page wire.Slot // the slot that advertises it
@@ -39,6 +39,8 @@ type adjacency struct {
 
 	acks  map[addr.NodeID]bool // true if a gap must be reported
 	ackAt time.Time
+
+	tree tree
 }
 
 type progress struct {
@@ -76,13 +78,18 @@ func (a *adjacency) inquire(p *Peer) {
 
 // spread notes that an origin has moved on from a version.
 func (m *Machine) spread(p *Peer, from wire.Version) {
+	urgent := p.history.urgent > from || p == m.view.self || m.view.stale
 	for _, a := range m.adjacent {
 		if _, owed := a.owed[p.ID]; !owed {
 			has, known := a.has[p.ID]
 			if has >= p.history.version {
 				continue
 			}
-			if !known {
+			if !urgent && !m.downstream(a, p) {
+				a.tree.skip(p.ID)
+				continue
+			}
+			if !known || a.tree.skipped[p.ID] { // if it is not that far, it will say so
 				has = from
 			}
 			a.owed[p.ID] = progress{sent: has}
@@ -153,6 +160,7 @@ func (m *Machine) receiveFlood(now time.Time, from addr.NodeID, message wire.Mes
 }
 
 func (m *Machine) flood(now time.Time, a *adjacency) {
+	m.checkSkipped(now, a)
 	if len(a.owed) == 0 {
 		a.unsent, a.retryAt = false, time.Time{}
 	} else if !a.retryAt.IsZero() && m.due(now, a.retryAt) {

@@ -42,7 +42,9 @@ const (
 type history struct {
 	version wire.Version
 	// heard is the highest version that a neighbour is known to have.
-	heard   wire.Version
+	heard wire.Version
+	// urgent is the last version that wrote anything but a client.
+	urgent  wire.Version
 	entries []*entry
 	slots   []*entry
 }
@@ -137,6 +139,9 @@ func (m *Machine) store(p *Peer, slot wire.Slot, version wire.Version, raw []byt
 		h.entries = slices.Delete(h.entries, at, at+1)
 	}
 	h.version, h.slots[slot], h.entries = version, e, append(h.entries, e)
+	if slot < firstClientSlot {
+		h.urgent = version
+	}
 	m.index(p, slot, &old.record, &e.record)
 	if slot == nodeSlot {
 		// A new run writes its node record last, which voids whatever an

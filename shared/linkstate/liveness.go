@@ -15,7 +15,13 @@ const (
 	probesToDie          = 8
 	probesToDieSuspected = 5
 	// Embedded WireGuard answers from user space, which can stall.
-	internetPatience = 4
+	internetPatience          = 8
+	internetPatienceSuspected = 2
+	// A radio that scans, or waits for a busy channel, falls silent and comes
+	// back. For stallMemory its link gets twice as long as that took, up to
+	// stallPatience times the usual.
+	stallPatience = 4
+	stallMemory   = 10 * time.Minute
 
 	reviveFor  = 2 * time.Second
 	flapMemory = 20 * time.Second
@@ -34,6 +40,11 @@ type liveness struct {
 	reviveUntil      time.Time
 	rtt, rttVariance time.Duration
 	minRTT           time.Duration
+
+	// silentSince is when the probes began to fail, for a link that has died.
+	silentSince time.Time
+	stall       time.Duration
+	stalledAt   time.Time
 
 	flaps       int
 	diedAt      time.Time
@@ -66,10 +77,44 @@ func (m *Machine) Answered(now time.Time, from Hop, rtt time.Duration) {
 	l.rtt += (rtt - l.rtt) / 8
 	// The floor creeps up, so that it follows a path that has become longer.
 	l.minRTT = max(min(rtt, l.minRTT+l.minRTT/256), 1)
+	l.noteStall(now, stallPatience*m.cfg.DeadAfter)
 	if !l.alive && l.flaps > 1 {
 		l.dampedUntil = now.Add(min(time.Second<<min(l.flaps-2, 8), maxDamping))
 	}
 	l.alive, l.checking, l.suspected, l.unanswered = true, false, false, 0
+}
+
+// noteStall remembers the silence that an answer has just ended, unless it was
+// so long that it must have been a failure.
+func (l *liveness) noteStall(now time.Time, longest time.Duration) {
+	var silence time.Duration
+	switch {
+	case !l.alive:
+		silence = now.Sub(l.silentSince)
+	case l.unanswered > 2: // fewer are plain loss
+		silence = l.sentAt.Sub(l.firstAt) - l.rtt
+	}
+	if now.Sub(l.stalledAt) > stallMemory {
+		l.stall = 0
+	}
+	if silence > l.stall/2 && silence <= longest {
+		l.stall, l.stalledAt = max(l.stall, silence), now
+	}
+}
+
+// patience returns how long a link may leave how many probes unanswered.
+func (m *Machine) patience(n *neighbour) (time.Duration, int) {
+	l, usual := &n.probes, m.cfg.DeadAfter
+	patience, needed := usual, probesToDie
+	switch {
+	case n.kind == Internet && l.suspected:
+		patience, needed = usual*internetPatienceSuspected*probesToDieSuspected/probesToDie, probesToDieSuspected
+	case n.kind == Internet:
+		patience *= internetPatience
+	case l.suspected:
+		patience, needed = usual*probesToDieSuspected/probesToDie, probesToDieSuspected
+	}
+	return max(patience, min(2*l.stall, stallPatience*usual)), needed
 }
 
 // suspect checks our own links to a node that another has just lost. Without
@@ -99,12 +144,7 @@ func (m *Machine) markBusyLinks(now time.Time) {
 
 func (m *Machine) probe(now time.Time, n *neighbour) {
 	l := &n.probes
-	patience, needed := m.cfg.DeadAfter, probesToDie
-	if l.suspected {
-		patience, needed = patience*probesToDieSuspected/probesToDie, probesToDieSuspected
-	} else if n.kind == Internet {
-		patience *= internetPatience
-	}
+	patience, needed := m.patience(n)
 	retry := patience / time.Duration(needed)
 
 	var wait time.Duration
@@ -113,6 +153,8 @@ func (m *Machine) probe(now time.Time, n *neighbour) {
 		return
 	case !l.alive:
 		wait = min(retry<<min(l.unanswered/4, 3), m.cfg.HelloInterval)
+	case l.unanswered == 1:
+		wait = max(retry, l.rtt+l.rttVariance)
 	case l.unanswered > 0:
 		wait = retry
 	case l.checking:
@@ -140,6 +182,6 @@ func (m *Machine) declareDead(now time.Time, n *neighbour) {
 	l := &n.probes
 	l.flaps = max(l.flaps-int(min(now.Sub(l.diedAt)/flapMemory, 64)), 0) + 1
 	l.alive, l.checking, l.suspected, l.unanswered = false, false, false, 0
-	l.diedAt, l.reviveUntil = now, now.Add(reviveFor)
+	l.silentSince, l.diedAt, l.reviveUntil = l.firstAt, now, now.Add(reviveFor)
 	m.suspect(n.Node)
 }

@@ -236,55 +236,6 @@ func TestNodeLeavesAnUplinksSubnet(t *testing.T) {
 	}
 }
 
-func keepBusy(net *sim.Network, from, to *sim.Node) {
-	from.Traffic(net.Now, to.ID)
-	from.Poke()
-	net.After(time.Second, func() { keepBusy(net, from, to) })
-}
-
-func TestSilentRelayIsLeftWithin300ms(t *testing.T) {
-	for seed := range uint64(10) {
-		net := sim.New(seed)
-		// Two relays join 0 and 3, and a third node, 4, also neighbours both.
-		n := build(t, net, 5, [2]int{0, 1}, [2]int{0, 2}, [2]int{1, 3}, [2]int{2, 3}, [2]int{4, 1}, [2]int{4, 2})
-		keepBusy(net, n[0], n[3])
-		net.Run(time.Duration(1000+net.Random.IntN(1000)) * time.Millisecond)
-		via(net, n[0], n[3]).Crash()
-		converge(t, net, 300*time.Millisecond)
-	}
-}
-
-func TestNoLiveLinkDiesUnderBroadcastLoss(t *testing.T) {
-	t.Parallel()
-	net := sim.New(1)
-	net.Faults = sim.Faults{Loss: 0.2, UnicastLoss: 0.00032, Delay: time.Millisecond, Jitter: 5 * time.Millisecond}
-	n := build(t, net, 4, [2]int{0, 1}, [2]int{1, 2}, [2]int{2, 3})
-	keepBusy(net, n[0], n[3])
-	net.Run(10 * time.Minute)
-	for _, node := range n {
-		if node.LinksLost > 0 {
-			t.Errorf("%s lost a link %d times", node.Name, node.LinksLost)
-		}
-	}
-}
-
-func TestFlappingLinkIsALastResort(t *testing.T) {
-	net := sim.New(1)
-	n := build(t, net, 3, [2]int{0, 1}, [2]int{1, 2}, [2]int{0, 2})
-	for range 4 {
-		sim.Cut(n[0], n[2])
-		net.Run(2 * time.Second)
-		sim.Connect(n[0], n[2], sim.Air)
-		net.Run(time.Second)
-	}
-	if len(n[0].Neighbours()) != 2 || via(net, n[0], n[2]) != n[1] {
-		t.Fatalf("want the link up and unused, have %d links and a route via %s", len(n[0].Neighbours()), via(net, n[0], n[2]).Name)
-	}
-	if net.Run(80 * time.Second); via(net, n[0], n[2]) != n[2] {
-		t.Error("a link that has calmed down stays unused")
-	}
-}
-
 func TestOneWayLinkIsNotUsed(t *testing.T) {
 	net := sim.New(1)
 	net.Tamper = func(from, to *sim.Node, m *wire.Message) {

@@ -52,18 +52,10 @@ func (m *Machine) route(now time.Time) {
 		return
 	}
 	v.stale, m.change.Topology = false, true
-	for _, p := range v.sorted {
-		p.visit = visit{}
+	for _, a := range m.adjacent {
+		a.tree.reset()
 	}
-	v.self.visit.seen = true
-	for queue := (frontier{{peer: v.self}}); len(queue) > 0; {
-		near := queue[0].peer
-		heap.Pop(&queue)
-		if !near.visit.done {
-			near.visit.done = true
-			m.relax(near, &queue)
-		}
-	}
+	m.explore(v.self)
 	for _, p := range v.sorted {
 		p.Cost, p.Hops, p.FirstHop = p.visit.cost, p.visit.hops, p.visit.first
 		if p.Reachable == p.visit.done {
@@ -80,7 +72,23 @@ func (m *Machine) route(now time.Time) {
 	}
 }
 
-func (m *Machine) relax(near *Peer, queue *frontier) {
+// explore leaves the shortest paths from a root in each peer's visit.
+func (m *Machine) explore(root *Peer) {
+	for _, p := range m.view.sorted {
+		p.visit = visit{}
+	}
+	root.visit.seen = true
+	for queue := (frontier{{peer: root}}); len(queue) > 0; {
+		near := queue[0].peer
+		heap.Pop(&queue)
+		if !near.visit.done {
+			near.visit.done = true
+			m.relax(root, near, &queue)
+		}
+	}
+}
+
+func (m *Machine) relax(root, near *Peer, queue *frontier) {
 	for _, l := range near.Links {
 		far := m.view.peers[l.To]
 		if far == nil || far.visit.done || !far.Address.IsValid() || m.view.banned[l.To] {
@@ -93,7 +101,10 @@ func (m *Machine) relax(near *Peer, queue *frontier) {
 		congested := near.Load.Congested || far.Load.Congested
 		next := visit{seen: true, hops: near.visit.hops + 1, first: near.visit.first}
 		next.cost = near.visit.cost + max(linkCost(l, congested), linkCost(far.Links[back], congested))
-		if near == m.view.self {
+		if near == root {
+			next.first = Hop{Node: l.To}
+		}
+		if near == root && root == m.view.self {
 			a := m.adjacency(l.To)
 			if a == nil {
 				continue

@@ -11,11 +11,11 @@ import (
 	"smesh/shared/linkstate"
 )
 
-// A probe is an ICMPv6 echo request: the header, our session, and the time.
+// A probe is an ICMPv6 echo request: type, code and checksum, half of our session, and the time.
 const (
 	echoRequest = 128
 	echoReply   = 129
-	echoSize    = 24
+	echoSize    = 16
 	// echoPatience is how long after the last probe replies are still looked for.
 	echoPatience = 5 * time.Second
 )
@@ -38,8 +38,8 @@ func (o linkOutput) Probe(to linkstate.Hop) {
 	}
 	o.post.probed = time.Now()
 	request := [echoSize]byte{echoRequest}
-	binary.BigEndian.PutUint64(request[8:], uint64(o.post.sealer.Session()))
-	binary.BigEndian.PutUint64(request[16:], uint64(o.post.probed.UnixNano()))
+	binary.BigEndian.PutUint32(request[4:], uint32(o.post.sealer.Session()))
+	binary.BigEndian.PutUint64(request[8:], uint64(o.post.probed.UnixNano()))
 	// A probe that cannot be sent goes unanswered, which is the right verdict.
 	_ = o.post.echo.send(request[:], o.ID().LinkLocal(), link.Index, netip.AddrPortFrom(to.Node.LinkLocal(), 0))
 	o.Count("probes_sent")
@@ -58,11 +58,11 @@ func (n *Node) collectEchoes(now time.Time) {
 			return
 		}
 		on, ok := n.linkAt(d.index)
-		if !ok || len(d.data) != echoSize || binary.BigEndian.Uint64(d.data[8:]) != uint64(n.post.sealer.Session()) {
+		if !ok || len(d.data) != echoSize || binary.BigEndian.Uint32(d.data[4:]) != uint32(n.post.sealer.Session()) {
 			continue
 		}
 		// Both times are the wall clock's, which may have been set in between.
-		rtt := min(max(d.stamp-time.Duration(binary.BigEndian.Uint64(d.data[16:])), 0), time.Second)
+		rtt := min(max(d.stamp-time.Duration(binary.BigEndian.Uint64(d.data[8:])), 0), time.Second)
 		n.machine.Answered(now, linkstate.Hop{Interface: on, Node: addr.IDAt(d.from.Addr())}, rtt)
 	}
 }

@@ -22,7 +22,7 @@ const (
 // Sizes on a link, with the IPv6 and UDP or ICMPv6 headers.
 const (
 	headers   = 48 + seal.Overhead
-	probeSize = 64
+	probeSize = 56
 )
 
 // Service is a protocol that runs on top of a node's link state.

@@ -1,0 +1,76 @@
+package linkstate
+
+import (
+	"time"
+
+	"smesh/shared/addr"
+)
+
+// checkDelay is how long a record can be missing where the tree is broken and
+// no link has yet been found dead, as behind a daemon that is stopped.
+const checkDelay = 3 * time.Second
+
+// tree thins the flood of client records, which are most of all records. Each
+// goes at once only to the neighbours whose path to its origin leads through
+// this node, so a node gets it once rather than from every side. The other
+// neighbours are asked later, for many origins at a time, whether they have it.
+type tree struct {
+	// behind holds the origins that the neighbour reaches through this node, or
+	// not at all. It is nil until needed.
+	behind  map[addr.NodeID]bool
+	skipped map[addr.NodeID]bool
+	checkAt time.Time
+}
+
+// reset follows a change of topology, which may have cut a record off.
+func (t *tree) reset() {
+	if t.behind = nil; len(t.skipped) > 0 {
+		t.checkAt = time.Unix(0, 0)
+	}
+}
+
+func (t *tree) skip(origin addr.NodeID) {
+	if t.skipped == nil {
+		t.skipped = map[addr.NodeID]bool{}
+	}
+	t.skipped[origin] = true
+}
+
+// downstream reports whether a neighbour relies on this node for an origin's records.
+func (m *Machine) downstream(a *adjacency, origin *Peer) bool {
+	neighbour := m.view.peers[a.link.Node]
+	if neighbour == nil || !origin.Reachable {
+		return true
+	}
+	if a.tree.behind == nil {
+		a.tree.behind = map[addr.NodeID]bool{}
+		m.explore(neighbour)
+		for _, p := range m.view.sorted {
+			if !p.visit.done || p.visit.first.Node == m.cfg.ID {
+				a.tree.behind[p.ID] = true
+			}
+		}
+	}
+	return a.tree.behind[origin.ID]
+}
+
+// checkSkipped asks a neighbour about the origins that it has not been sent.
+func (m *Machine) checkSkipped(now time.Time, a *adjacency) {
+	t := &a.tree
+	if len(t.skipped) == 0 {
+		return
+	}
+	if t.checkAt.IsZero() { // with jitter, so that one end's question saves the other's
+		t.checkAt = now.Add(checkDelay - time.Duration(m.cfg.Random.Int64N(int64(checkDelay/4))))
+	}
+	if !m.due(now, t.checkAt) {
+		return
+	}
+	for id := range t.skipped {
+		_, owed := a.owed[id]
+		if p := m.view.peers[id]; p != nil && !owed && a.has[id] < p.history.version {
+			a.owed[id], a.unsent = progress{ask: true}, true
+		}
+	}
+	t.skipped, t.checkAt = nil, time.Time{}
+}
