@@ -118,11 +118,13 @@ func (m *Machine) tellMonitors(now time.Time, c *client) {
 				rank++
 			}
 		}
-		// One that barely hears the client has no use for the news.
-		if o.owed || rank != o.rank || (news && o.metric.Quick >= lowestQuick) {
+		// One that barely hears the client has no use for the news. A rank alone
+		// only says who goes first if we fail, which matters during a call.
+		reranked := c.quick && min(rank, contenders) != min(o.rank, contenders)
+		if o.owed || ((news || reranked) && o.metric.Quick >= lowestQuick) {
 			m.tell(o.id, c, wire.Update{Rank: rank})
+			o.rank, o.owed = rank, false
 		}
-		o.rank, o.owed = rank, false
 	}
 }
 

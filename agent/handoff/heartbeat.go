@@ -34,6 +34,12 @@ type beat struct {
 	offline bool
 }
 
+// aside is the beat of a monitor's own probe. It must set no other monitor's
+// pace, or they would keep each other probing for ever. There are only four
+// sources, so an offline member's slow beats look the same, and its monitors
+// ask for their own.
+var aside = beat{offline: true}
+
 // prober returns the source address of a probe: one of the four spare hosts of
 // the client's /29, or for a static client of the four after the service address.
 func (m *Machine) prober(c *wire.Client, b beat) netip.Addr {
@@ -65,21 +71,21 @@ func (m *Machine) interval(quick bool) time.Duration {
 
 // heartbeat takes one that all routers in range had the chance to hear.
 func (m *Machine) heartbeat(now time.Time, c *client, b beat) {
-	// One that another router has asked for on the side does not count, for it
-	// would not have been missed.
-	prompted := c.waiting
-	expected := c.asked == 0 && !m.leads(c) && now.Sub(c.sampledAt) >= m.interval(true)/2
+	// One that another monitor has asked for does not count, for it would not
+	// have been missed.
+	prompted := c.waiting && b == c.probed
+	expected := !prompted && b != aside && !m.leads(c)
 	if prompted || expected || m.settings.Access.Heartbeat == config.HeartbeatDHCP {
 		m.sample(now, c, true)
+		c.waiting, c.misses = false, 0
 	}
-	c.waiting, c.misses = false, 0
-	if !b.offline && (!prompted || !m.online) {
+	if !b.offline && !prompted {
 		c.onlineAt = now
 		if _, served := m.serving(c.mac); !served && now.Sub(c.servedAt) > time.Second {
 			c.elsewhereUntil = now.Add(m.interval(b.quick) * 5 / 2)
 		}
 	}
-	if !m.leads(c) && !prompted {
+	if expected {
 		c.quick, c.asked, c.beatAt = b.quick, 0, now.Add(m.interval(b.quick)*7/4)
 	}
 }
@@ -144,8 +150,10 @@ func (m *Machine) pace(now time.Time, c *client) time.Time {
 		m.paceAsMonitor(now, c)
 	}
 	if c.waiting {
-		c.probedAt = now
-		m.out.Probe(Probe{To: c.mac, Target: lease.Address, From: m.prober(lease.Client, beat{c.quick, !m.online}), Overheard: true})
+		if c.probedAt, c.probed = now, aside; leads {
+			c.probed = beat{c.quick, !m.online}
+		}
+		m.out.Probe(Probe{To: c.mac, Target: lease.Address, From: m.prober(lease.Client, c.probed), Overheard: true})
 	}
 	return c.beatAt
 }

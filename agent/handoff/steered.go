@@ -36,8 +36,9 @@ type steering struct {
 	quick             bool
 	quickLeft         int
 	waiting, graced   bool
+	probed            beat
 	misses            int
-	// asked counts a monitor's own probes since it last heard another's answered.
+	// asked counts a monitor's own probes since it last heard the member's answered.
 	asked int
 	// onlineAt is the last heartbeat asked for by another router that has a gateway.
 	onlineAt, elsewhereUntil time.Time
