@@ -54,9 +54,9 @@ type monitor struct {
 
 func apart(a, b, step uint8) bool { return max(a, b)-min(a, b) >= step }
 
-// calm reports that the client is idle and that its member hears it well. What a
-// monitor misses is then its own loss, and not worth a probe or an update.
-func (c *client) calm() bool { return !c.quick && c.informed && c.theirs.Quick >= cleanQuick }
+// calm reports that the member hears the client well. What a monitor misses is
+// then its own loss, and seldom worth an update.
+func (c *client) calm() bool { return c.informed && c.theirs.Quick >= cleanQuick }
 
 func (m *Machine) tellMember(now time.Time, c *client, member addr.NodeID) time.Time {
 	metric := c.meter.Metric()

@@ -122,7 +122,7 @@ func (m *Machine) lot(mac addr.MAC) time.Duration {
 func (m *Machine) join(now time.Time, c *client, lease wire.Client, reason wire.Reason) {
 	if m.take(now, c, lease, reason) {
 		if c.quick {
-			c.activeUntil = now.Add(activeHold)
+			c.quickLeft = quickRun // until the kernel shows its traffic, if it has any
 		}
 		c.controlGroup, c.waiting, c.beatAt = controlGroup{}, false, earliest(c.beatAt, c.sampledAt.Add(m.interval(c.quick)))
 	}

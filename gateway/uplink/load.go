@@ -16,6 +16,7 @@ const (
 	// floorWindow counts the idle samples after which an old minimum is dropped.
 	floorWindow = 300
 	rateWindow  = 400 * time.Millisecond
+	meanWindow  = 2 * time.Second
 )
 
 // floor is the round-trip time to one target with empty queues. It rises only
@@ -51,6 +52,8 @@ type load struct {
 	counted  time.Time
 	down, up uint64
 
+	// mean smooths the rates over meanWindow, so that a burst is no news.
+	mean   struct{ down, up float64 }
 	told   wire.Load
 	toldAt time.Time
 }
@@ -66,6 +69,9 @@ func (l *load) count(now time.Time, down, up uint64) {
 	if !l.counted.IsZero() && down >= l.down && up >= l.up {
 		perKbit := uint64(elapsed.Microseconds())
 		l.now.DownKbit, l.now.UpKbit = uint32((down-l.down)*8000/perKbit), uint32((up-l.up)*8000/perKbit)
+		weight := min(float64(elapsed)/float64(meanWindow), 1)
+		l.mean.down += (float64(l.now.DownKbit) - l.mean.down) * weight
+		l.mean.up += (float64(l.now.UpKbit) - l.mean.up) * weight
 	}
 	l.counted, l.down, l.up = now, down, up
 }
@@ -91,10 +97,14 @@ func (l *load) report(now time.Time) wire.Load {
 	if l.now.Congested {
 		pause = time.Second
 	}
-	moved := differs(l.now.DownKbit, l.told.DownKbit, 50) || differs(l.now.UpKbit, l.told.UpKbit, 50) ||
-		differs(l.now.Delay, l.told.Delay, 3*time.Millisecond)
-	if l.now.Congested != l.told.Congested || moved && now.Sub(l.toldAt) >= pause {
-		l.told, l.toldAt = l.now, now
+	news := l.now
+	if !news.Congested {
+		news.DownKbit, news.UpKbit = uint32(l.mean.down), uint32(l.mean.up)
+	}
+	moved := differs(news.DownKbit, l.told.DownKbit, 50) || differs(news.UpKbit, l.told.UpKbit, 50) ||
+		differs(news.Delay, l.told.Delay, 3*time.Millisecond)
+	if news.Congested != l.told.Congested || moved && now.Sub(l.toldAt) >= pause {
+		l.told, l.toldAt = news, now
 	}
 	return l.told
 }
