@@ -2,6 +2,8 @@
 package main
 
 import (
+	"runtime"
+
 	"smesh/agent"
 	"smesh/shared/cli"
 	"smesh/shared/config"
@@ -11,6 +13,8 @@ import (
 )
 
 func main() {
+	// An agent is one event loop. A second processor would only add wake-ups.
+	runtime.GOMAXPROCS(1)
 	cli.Main(daemon.Program(config.Agent, services))
 }
 

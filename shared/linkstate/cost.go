@@ -72,6 +72,8 @@ const (
 	trainGaps    = 5
 	trainSamples = 3
 	trainRetry   = 300 * time.Millisecond
+	// trainGap keeps the trains of different neighbours from stretching each other.
+	trainGap     = 100 * time.Millisecond
 	trainRefresh = 10 * time.Minute
 	// Packets are sent one by one from user space, which hides higher rates.
 	trainMaxKbit = 100_000

@@ -44,7 +44,8 @@ type adjacency struct {
 }
 
 type progress struct {
-	sent wire.Version
+	sent   wire.Version
+	sentAt time.Time
 	// ask means that we do not know how far the neighbour is.
 	ask bool
 }
@@ -103,7 +104,7 @@ func (a *adjacency) confirm(p *Peer, v wire.Version) {
 	if old, known := a.has[p.ID]; known && old >= v {
 		return
 	}
-	a.has[p.ID], a.backoff = v, 0
+	a.has[p.ID], a.backoff = v, a.backoff-a.backoff/8
 	if v >= p.history.version {
 		delete(a.owed, p.ID)
 	} else if o := a.owed[p.ID]; o.sent < v || o.ask {
@@ -164,12 +165,7 @@ func (m *Machine) flood(now time.Time, a *adjacency) {
 	if len(a.owed) == 0 {
 		a.unsent, a.retryAt = false, time.Time{}
 	} else if !a.retryAt.IsZero() && m.due(now, a.retryAt) {
-		for id := range a.owed {
-			has, known := a.has[id]
-			a.owed[id] = progress{sent: has, ask: !known}
-		}
-		a.unsent, a.retryAt = true, time.Time{}
-		a.backoff = min(2*a.backoff+minRetransmit, maxRetransmit)
+		m.retry(now, a)
 	}
 	sending := a.unsent && m.due(now, a.sendAfter)
 	if !sending && (len(a.acks) == 0 || !m.due(now, a.ackAt)) {
@@ -183,20 +179,41 @@ func (m *Machine) flood(now time.Time, a *adjacency) {
 	}
 	clear(a.acks)
 	if sending {
-		if a.unsent = !m.packOwed(a, &out); a.unsent {
+		if a.unsent = !m.packOwed(now, a, &out); a.unsent {
 			a.sendAfter = now.Add(floodPause)
 			m.wakeBy(a.sendAfter)
 		}
-		if a.retryAt.IsZero() || a.unsent {
-			a.retryAt = now.Add(minRetransmit + 2*a.link.probes.rtt + a.backoff)
+		if a.retryAt.IsZero() {
+			a.retryAt = now.Add(a.timeout())
 			m.wakeBy(a.retryAt)
 		}
 	}
 	m.out.Unicast(a.link.Hop, a.link.session, out.messages...)
 }
 
+func (a *adjacency) timeout() time.Duration { return minRetransmit + 2*a.link.probes.rtt + a.backoff }
+
+// retry asks about what has long gone unacknowledged. It does not send that
+// again unasked, since a neighbour that is late is more often busy than deaf.
+func (m *Machine) retry(now time.Time, a *adjacency) {
+	timeout, late := a.timeout(), false
+	a.retryAt = time.Time{}
+	for id, o := range a.owed {
+		switch at := o.sentAt.Add(timeout); {
+		case o.sentAt.IsZero():
+		case m.due(now, at):
+			a.owed[id], late = progress{sent: o.sent, ask: true}, true
+		case a.retryAt.IsZero() || at.Before(a.retryAt):
+			a.retryAt = at
+		}
+	}
+	if late {
+		a.unsent, a.backoff = true, min(2*a.backoff+minRetransmit, maxRetransmit)
+	}
+}
+
 // packOwed reports whether all that is owed fitted in one burst.
-func (m *Machine) packOwed(a *adjacency, out *packer) bool {
+func (m *Machine) packOwed(now time.Time, a *adjacency, out *packer) bool {
 	for _, id := range slices.Sorted(maps.Keys(a.owed)) {
 		p, o := m.view.peers[id], a.owed[id]
 		if o.ask {
@@ -206,7 +223,7 @@ func (m *Machine) packOwed(a *adjacency, out *packer) bool {
 			if len(out.messages) > floodBurst {
 				return false
 			}
-			o = progress{sent: out.delta(p, o.sent)}
+			o = progress{sent: out.delta(p, o.sent), sentAt: now}
 			a.owed[id] = o
 		}
 	}

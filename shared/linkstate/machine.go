@@ -82,6 +82,7 @@ type Machine struct {
 	started bool
 	refused uint64
 	sweepAt time.Time
+	trainAt time.Time
 	wake    time.Time
 }
 

@@ -133,11 +133,12 @@ func (m *Machine) report(now time.Time, n *neighbour, ask bool) {
 	delivery := n.hellos.delivery()
 	changed := max(delivery, n.reported)-min(delivery, n.reported) >= reportStep
 	ask = ask || (!n.confirmed && m.due(now, n.reportedAt.Add(askRetry)))
-	askTrain := m.started && n.up && n.kind == Wireless && n.rate.radioKbit == 0 && m.due(now, n.rate.askAt)
+	askTrain := m.started && n.up && n.kind == Wireless && n.rate.radioKbit == 0 && m.due(now, n.rate.askAt) && m.due(now, m.trainAt)
 	if !ask && !askTrain && !changed && !n.reportOwed && now.Sub(n.reportedAt) < reportHellos*m.cfg.HelloInterval {
 		return
 	}
 	if askTrain {
+		m.trainAt = now.Add(trainGap)
 		n.rate.asked(now)
 		m.wakeBy(n.rate.askAt)
 	}

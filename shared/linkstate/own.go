@@ -12,7 +12,6 @@ import (
 )
 
 const (
-	linksPerSlot = 40
 	// addressTries bounds the search for an address outside every uplink's subnet.
 	addressTries = 64
 	// outbidPause slows the contest of two nodes that share one identity.
@@ -26,6 +25,8 @@ type ownRecords struct {
 	free     []wire.Slot
 	outbidAt time.Time
 	outbids  int
+
+	advertising advertising
 }
 
 // Publish floods a record other than a node or links record. A client record
@@ -191,54 +192,4 @@ func (m *Machine) inUplink(a netip.Addr) bool {
 // InUplink reports whether a prefix overlaps the subnet of any known gateway's uplink.
 func (v *View) InUplink(prefix netip.Prefix) bool {
 	return slices.ContainsFunc(v.sorted, func(p *Peer) bool { return p.Gateway != nil && p.Gateway.Uplink.Overlaps(prefix) })
-}
-
-// advertise picks the best link to each neighbour and publishes them.
-func (m *Machine) advertise(now time.Time) {
-	if m.started {
-		m.heardOfSelf(now, 0)
-	}
-	if !m.linksStale {
-		return
-	}
-	m.linksStale, m.view.stale = false, true
-	best := map[addr.NodeID]*neighbour{}
-	for _, n := range m.neighbours {
-		if b := best[n.Node]; n.up && (b == nil || m.linkCost(n) < m.linkCost(b)) {
-			best[n.Node] = n
-		}
-	}
-	m.adjacent = slices.DeleteFunc(m.adjacent, func(a *adjacency) bool { return best[a.link.Node] == nil })
-	pages := map[wire.Slot][]wire.Link{}
-	for _, a := range m.adjacent {
-		a.link = best[a.link.Node]
-		pages[a.page] = append(pages[a.page], a.link.advertisement())
-		delete(best, a.link.Node)
-	}
-	for _, id := range slices.Sorted(maps.Keys(best)) {
-		a := &adjacency{link: best[id], page: firstLinkSlot}
-		for len(pages[a.page]) >= linksPerSlot {
-			a.page++
-		}
-		pages[a.page] = append(pages[a.page], a.link.advertisement())
-		m.adjacent = append(m.adjacent, a)
-		m.resync(now, a)
-	}
-	for slot := firstLinkSlot; slot <= firstLinkSlot+MaxNeighbours/linksPerSlot; slot++ {
-		var raw []byte
-		if links := pages[slot]; links != nil {
-			raw = wire.Encode(wire.Record{Links: links})
-		}
-		m.write(slot, raw)
-	}
-}
-
-func (n *neighbour) advertisement() wire.Link {
-	return wire.Link{To: n.Node, Cost: n.cost, Wired: n.kind != Wireless, Internet: n.kind == Internet}
-}
-
-// linkCost ranks the links to one neighbour.
-func (m *Machine) linkCost(n *neighbour) Cost {
-	far := m.view.peers[n.Node]
-	return linkCost(n.advertisement(), m.view.self.Load.Congested || (far != nil && far.Load.Congested))
 }

@@ -53,7 +53,7 @@ func (m *Machine) route(now time.Time) {
 	}
 	v.stale, m.change.Topology = false, true
 	for _, a := range m.adjacent {
-		a.tree.reset()
+		a.tree.behind = nil
 	}
 	m.explore(v.self)
 	for _, p := range v.sorted {

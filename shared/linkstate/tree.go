@@ -22,10 +22,12 @@ type tree struct {
 	checkAt time.Time
 }
 
-// reset follows a change of topology, which may have cut a record off.
-func (t *tree) reset() {
-	if t.behind = nil; len(t.skipped) > 0 {
-		t.checkAt = time.Unix(0, 0)
+// hurryChecks follows the loss of a link anywhere, which may have cut a record off.
+func (m *Machine) hurryChecks() {
+	for _, a := range m.adjacent {
+		if len(a.tree.skipped) > 0 {
+			a.tree.checkAt = time.Unix(0, 0)
+		}
 	}
 }
 

@@ -149,7 +149,9 @@ func (m *Machine) index(p *Peer, slot wire.Slot, old, record *wire.Record) {
 		p.Gateway = record.Gateway
 	case slot == loadSlot:
 		load := orZero(record.Load)
-		m.linksStale = m.linksStale || load.Congested != p.Load.Congested
+		if load.Congested != p.Load.Congested { // it changes what the wired links cost
+			m.linksStale, m.view.stale = true, true
+		}
 		p.Load = load
 	case slot == searchSlot:
 		p.Search = orZero(record.Search)
@@ -166,6 +168,7 @@ func (m *Machine) indexLinks(p *Peer, old, links []wire.Link) {
 		}
 		if linkTo(links, l.To) < 0 {
 			m.suspect(l.To)
+			m.hurryChecks()
 		}
 	}
 	p.Links = append(p.Links, links...)

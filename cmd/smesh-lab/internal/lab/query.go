@@ -66,9 +66,10 @@ func (l *Lab) Routers() []*Node {
 // AwaitMesh waits until each of the nodes is ready and reaches all the others,
 // and has chosen a gateway if there is one among them.
 func (l *Lab) AwaitMesh(limit time.Duration, nodes ...*Node) error {
+	waiting := nodes
 	return l.Await(limit, func() error {
-		for _, n := range nodes {
-			if err := n.reaches(nodes); err != nil {
+		for ; len(waiting) > 0; waiting = waiting[1:] {
+			if err := waiting[0].reaches(nodes); err != nil {
 				return err
 			}
 		}
