@@ -55,8 +55,11 @@ type monitor struct {
 func apart(a, b, step uint8) bool { return max(a, b)-min(a, b) >= step }
 
 // calm reports that the member hears the client well. What a monitor misses is
-// then its own loss, and seldom worth an update.
-func (c *client) calm() bool { return c.informed && c.theirs.Quick >= cleanQuick }
+// then its own loss, and seldom worth an update. The exception is a reluctant
+// monitor during a call, which needs the member's answers to stop being so.
+func (c *client) calm() bool {
+	return c.informed && c.theirs.Quick >= cleanQuick && (!c.quick || !c.reluctant)
+}
 
 func (m *Machine) tellMember(now time.Time, c *client, member addr.NodeID) time.Time {
 	metric := c.meter.Metric()
@@ -66,6 +69,8 @@ func (m *Machine) tellMember(now time.Time, c *client, member addr.NodeID) time.
 	// While we must ask for heartbeats ourselves, the member may have lost the client.
 	stale := now.Sub(c.toldAt) >= refresh || (c.asked > 1 && c.asked < giveUp && c.misses == 0 && c.sampledAt.After(c.toldAt) && (!c.calm() || c.asked%calmAsks == 0))
 	stale = stale || apart(metric.Signal, c.told.Signal, 2*memberStep)
+	// The member sends no news to one that barely heard the client.
+	stale = stale || (c.told.Quick < lowestQuick && metric.Quick >= lowestQuick)
 	step := uint8(monitorStep)
 	if c.calm() {
 		step = calmStep

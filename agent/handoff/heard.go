@@ -106,6 +106,12 @@ func (m *Machine) HearARP(now time.Time, p ARP) bool {
 	case m.mode(config.Steered) && probed && !p.Direct:
 		m.heartbeat(now, c, beat)
 		m.arrive(now, c, lease)
+	case m.mode(config.Steered) && probed && !m.leads(c):
+		// The answer to a search: the member has lost the client, whatever it last said.
+		if c.theirs = (wire.Metric{}); c.asked > quickRun/2 {
+			c.asked, c.beatAt, c.waiting = 1, now, false
+		}
+		m.arrive(now, c, lease)
 	case m.mode(config.Beacon) && served && (probed && now.After(c.soughtUntil) || !probed && !p.Direct):
 		// Heard, but not sent through us.
 	default:

@@ -71,12 +71,18 @@ func (m *Machine) interval(quick bool) time.Duration {
 
 // heartbeat takes one that all routers in range had the chance to hear.
 func (m *Machine) heartbeat(now time.Time, c *client, b beat) {
-	// One that another monitor has asked for does not count, for it would not
-	// have been missed.
-	prompted := c.waiting && b == c.probed
-	expected := !prompted && b != aside && !m.leads(c)
-	if prompted || expected || m.settings.Access.Heartbeat == config.HeartbeatDHCP {
+	// The answer to a monitor's probe does for a member's too: doubt favours the member.
+	prompted := c.waiting && (b == c.probed || b == aside)
+	paced := !prompted && b != aside && !m.leads(c)
+	// Only one that would have been missed counts, and so not the member's while
+	// we ask for our own.
+	counts := prompted || (paced && c.asked == 0) || m.settings.Access.Heartbeat == config.HeartbeatDHCP
+	if counts {
 		m.sample(now, c, true)
+	} else if paced && c.waiting && now.Sub(c.probedAt) > lateBy {
+		m.sample(now, c, false)
+	}
+	if counts || paced {
 		c.waiting, c.misses = false, 0
 	}
 	if !b.offline && !prompted {
@@ -85,7 +91,7 @@ func (m *Machine) heartbeat(now time.Time, c *client, b beat) {
 			c.elsewhereUntil = now.Add(m.interval(b.quick) * 5 / 2)
 		}
 	}
-	if expected {
+	if paced {
 		c.quick, c.asked, c.beatAt = b.quick, 0, now.Add(m.interval(b.quick)*7/4)
 	}
 }

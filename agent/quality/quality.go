@@ -19,7 +19,7 @@ const (
 	significance = 4.5
 	// spotless is the run of heartbeats after which a link counts as clean.
 	spotless = 12
-	unlikely = 1e-3
+	unlikely = 1e-5
 	// fewest heartbeats say anything about a link.
 	fewest = 3
 
@@ -27,7 +27,7 @@ const (
 	// failing and gone.
 	faltering = 0.6
 	failing   = 0.3
-	gone      = 0.12
+	gone      = 0.08
 
 	// The signal's scale, in dBm.
 	weakest, strongest = -90, -40
