@@ -47,15 +47,17 @@ func controlTraffic(r *Run) error {
 	if err != nil {
 		return err
 	}
-	table := report.Table{Header: slices.Concat([]string{"Mode", "Clients", "Median node", "Busiest node"}, trafficNames[:])}
+	table := report.Table{Header: slices.Concat([]string{"Mode", "Clients", "Median node", "Busiest router", "Busiest node"}, trafficNames[:])}
 	plot := report.Plot{Title: "Each node, from the quietest to the busiest", X: report.Axis{Label: "node"}, Y: report.Axis{Label: "kbit/s"}}
 	for i, mode := range modes {
 		for j, p := range phases {
-			var totals Sample
+			var totals, routers Sample
 			for _, node := range results[i][j] {
-				totals = append(totals, node.total())
+				if totals = append(totals, node.total()); node[uplinkTraffic] == 0 {
+					routers = append(routers, node.total())
+				}
 			}
-			row := []any{mode, p.name, figure(totals.Median()), figure(totals.Max())}
+			row := []any{mode, p.name, figure(totals.Median()), figure(routers.Max()), figure(totals.Max())}
 			for _, kbit := range results[i][j][slices.Index(totals, totals.Max())] {
 				row = append(row, figure(kbit))
 			}
@@ -64,7 +66,7 @@ func controlTraffic(r *Run) error {
 			plot.Series = append(plot.Series, totals.Series(fmt.Sprint(mode, ", ", p.name), report.Line))
 			if p.paperKbit > 0 {
 				r.Target(totals.Max() <= p.paperKbit/2, fmt.Sprintf("%s, %s: at most half of the paper's %v kbit/s", mode, p.name, p.paperKbit),
-					"%.1f at the busiest node, %.1f at the median", totals.Max(), totals.Median())
+					"%.1f at the busiest node, %.1f at the busiest router, %.1f at the median", totals.Max(), routers.Max(), totals.Median())
 			}
 		}
 	}

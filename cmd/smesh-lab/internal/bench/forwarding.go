@@ -15,32 +15,33 @@ var directions = []struct {
 }{{"up", meter.Up}, {"down", meter.Down}}
 
 func forwarding(r *Run) error {
-	turn := size(r, 400*time.Millisecond, 100*time.Millisecond)
 	return r.besidePlain(line(), routeChain, func(mesh, plain *lab.Lab) error {
-		ours, err := openStream(mesh, mesh.Clients[0])
-		if err != nil {
-			return err
-		}
-		theirs, err := openStream(plain, plain.Clients[0])
-		if err != nil {
-			return err
-		}
-		c := r.compare("Forwarding", "From a client over two backbone hops to the Internet, with offloads off.", "plain routing", size(r, 11, 1))
-		for _, d := range directions {
-			if err := errors.Join(
-				c.row("TCP "+d.name+", Mbit/s", 0.90,
-					func() (float64, error) { return ours.mbit(d.Direction, turn) },
-					func() (float64, error) { return theirs.mbit(d.Direction, turn) }),
-				c.row("64-byte frames "+d.name+", thousands/s", 0.80,
-					func() (float64, error) { return kpps(mesh, mesh.Clients[0], d.Direction, turn) },
-					func() (float64, error) { return kpps(plain, plain.Clients[0], d.Direction, turn) }),
-			); err != nil {
-				return err
-			}
-		}
-		r.Add(c.section)
-		return daemonCPU(r, mesh, ours)
+		return r.plain(line(), routeTunnel, func(tunnel *lab.Lab) error { return compareForwarding(r, mesh, plain, tunnel) })
 	})
+}
+
+func compareForwarding(r *Run, labs ...*lab.Lab) (err error) {
+	turn := size(r, 200*time.Millisecond, 100*time.Millisecond)
+	streams := make([]stream, len(labs))
+	for i, l := range labs {
+		if streams[i], err = openStream(l, l.Clients[0]); err != nil {
+			return err
+		}
+	}
+	c := r.compare("Forwarding", "From a client over two backbone hops to the Internet, with offloads off.", "plain routing", size(r, 15, 1))
+	c.section.Table.Header = append(c.section.Table.Header, "Ratio of a bare tunnel")
+	for _, d := range directions {
+		var tcp, small []func() (float64, error)
+		for i, l := range labs {
+			tcp = append(tcp, func() (float64, error) { return streams[i].mbit(d.Direction, turn) })
+			small = append(small, func() (float64, error) { return kpps(l, l.Clients[0], d.Direction, turn) })
+		}
+		if err := errors.Join(c.row("TCP "+d.name+", Mbit/s", 0.90, tcp...), c.row("64-byte frames "+d.name+", thousands/s", 0.80, small...)); err != nil {
+			return err
+		}
+	}
+	r.Add(c.section)
+	return daemonCPU(r, labs[0], streams[0])
 }
 
 // daemonCPU compares full speed with one call rather than with silence, since

@@ -8,6 +8,7 @@ import (
 	"smesh/cmd/smesh-lab/internal/lab"
 	"smesh/cmd/smesh-lab/internal/report"
 	"smesh/cmd/smesh-lab/internal/scenario"
+	"smesh/shared/wire"
 )
 
 const masquerade = `table ip plain {
@@ -34,13 +35,17 @@ func line() scenario.Scenario {
 // routed by the given function.
 func (r *Run) besidePlain(s scenario.Scenario, route func(*lab.Lab) error, use func(mesh, plain *lab.Lab) error) error {
 	return r.Start(s, func(mesh *lab.Lab) error {
-		return r.Build(s, func(plain *lab.Lab) error {
-			if err := route(plain); err != nil {
-				return fmt.Errorf("set up the baseline: %w", err)
-			}
-			plain.Clients[0].Start()
-			return use(mesh, plain)
-		})
+		return r.plain(s, route, func(plain *lab.Lab) error { return use(mesh, plain) })
+	})
+}
+
+func (r *Run) plain(s scenario.Scenario, route, use func(*lab.Lab) error) error {
+	return r.Build(s, func(l *lab.Lab) error {
+		if err := route(l); err != nil {
+			return fmt.Errorf("set up the baseline: %w", err)
+		}
+		l.Clients[0].Start()
+		return use(l)
 	})
 }
 
@@ -58,6 +63,18 @@ func routeChain(l *lab.Lab) (err error) {
 		err = errors.Join(err, routeErr)
 	}
 	return errors.Join(err, forward(l, l.Nodes[0], l.Nodes[len(l.Nodes)-1]))
+}
+
+// routeTunnel is routeChain with the daemons' kind of tunnel from end to end,
+// and none of their rules. It shows what the encapsulation alone costs.
+func routeTunnel(l *lab.Lab) error {
+	gateway, router := l.Nodes[0], l.Nodes[len(l.Nodes)-1]
+	head, tail := "172.16.0.1", fmt.Sprintf("172.16.%d.2", len(l.Links)-1)
+	create := fmt.Sprintf("ip link add tunnel0 up mtu %d type vxlan external gpe dstport %d", 1500-wire.TunnelOverhead, wire.TunnelPort)
+	return errors.Join(routeChain(l),
+		runAll(gateway, create, "ip route add "+tail+" via 172.16.0.2", fmt.Sprintf("ip route replace %s encap ip id 1 dst %s dev tunnel0", plainClient, tail)),
+		runAll(router, create, fmt.Sprintf("ip route add %s encap ip id 1 dst %s dev tunnel0", lab.FarAddr, head)),
+	)
 }
 
 // forward turns forwarding on, and sets up a baseline's two ends.
@@ -85,13 +102,18 @@ func (r *Run) compare(title, text, baseline string, rounds int) *comparison {
 }
 
 // row measures one load in turns. The median ratio should reach the target.
-func (c *comparison) row(load string, target float64, ours, theirs func() (float64, error)) error {
-	samples, err := inTurns(c.rounds, ours, theirs)
+// The contenders are ours, the baseline, and any others whose ratio is of interest.
+func (c *comparison) row(load string, target float64, contenders ...func() (float64, error)) error {
+	samples, err := inTurns(c.rounds, contenders...)
 	if err != nil {
 		return fmt.Errorf("%s: %w", load, err)
 	}
 	ratio := samples[0].Over(samples[1])
-	c.section.Table.Add(load, samples[0], samples[1], ratio)
+	cells := []any{load, samples[0], samples[1], ratio}
+	for _, other := range samples[2:] {
+		cells = append(cells, other.Over(samples[1]))
+	}
+	c.section.Table.Add(cells...)
 	c.section.Plots[0].Series = append(c.section.Plots[0].Series, ratio.Series(load, report.Line))
 	c.run.Target(ratio.Median() >= target, fmt.Sprintf("%s: at least %.2f of %s", load, target, c.baseline), "%v", ratio)
 	return nil

@@ -23,9 +23,9 @@ type peer struct {
 var ownDaemons = peer{name: "SMesh", start: (*lab.Lab).Start, memory: 20 * time.Second}
 
 // hasty is SMesh tuned, as its peers are, to give a link up sooner than by default.
-var hasty = peer{name: "SMesh, probes each 20 ms, dead after 48 ms", start: func(l *lab.Lab) error {
+var hasty = peer{name: "SMesh, probes each 20 ms, dead after 32 ms", start: func(l *lab.Lab) error {
 	for _, n := range l.Nodes {
-		n.Configure(scenario.Settings{"mesh.probe_interval": "20ms", "mesh.dead_after": "48ms"})
+		n.Configure(scenario.Settings{"mesh.probe_interval": "20ms", "mesh.dead_after": "32ms"})
 	}
 	return l.Start()
 }}
