@@ -29,7 +29,7 @@ func openEmbedded(h *netlink.Handle, private [32]byte, port uint16) (wireGuard, 
 	if link, err := h.LinkByName(kernel.WireGuardDevice); err == nil {
 		_ = h.LinkSetUp(link) // the caller does it again, and reports a failure
 	}
-	e := embedded{device.NewDevice(tunnel, conn.NewDefaultBind(), device.NewLogger(device.LogLevelSilent, ""))}
+	e := embedded{device.NewDevice(batching{tunnel}, conn.NewDefaultBind(), device.NewLogger(device.LogLevelSilent, ""))}
 	if err = e.IpcSet(fmt.Sprintf("private_key=%x\nlisten_port=%d\n", private, port)); err == nil {
 		err = e.Up()
 	}
