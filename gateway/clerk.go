@@ -19,6 +19,9 @@ const (
 	// maxLookups bounds the queries that wait for the clerk. They are repeated.
 	maxLookups   = 1 << 16
 	trackerPause = 100 * time.Millisecond
+	// A listing keeps a processor in the kernel, where nothing preempts it. A
+	// verdict gets this long to be on its way first.
+	headStart = 2 * time.Millisecond
 )
 
 // jobs is the work that waits for the clerk.
@@ -37,6 +40,7 @@ type clerk struct {
 	service *service
 	table   tracker.Table
 	wake    chan struct{}
+	looked  time.Time
 
 	mu      sync.Mutex
 	waiting jobs
@@ -108,6 +112,7 @@ func (c *clerk) list(clients []netip.Addr) error {
 	if len(clients) == 0 {
 		return nil
 	}
+	time.Sleep(time.Until(c.looked.Add(headStart)))
 	connections, err := c.connections(clients)
 	if err != nil {
 		c.add(func(j *jobs) { j.list = append(j.list, clients...) })
@@ -136,6 +141,7 @@ func (c *clerk) look(lookups []owner.Lookup) error {
 			return err
 		}
 		c.tell(func(now time.Time, m *owner.Machine) { m.Looked(now, l, owned) })
+		c.looked = time.Now()
 	}
 	return nil
 }
