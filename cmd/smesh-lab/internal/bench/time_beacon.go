@@ -1,12 +1,14 @@
 package bench
 
 import (
+	"slices"
 	"time"
 
 	"smesh/cmd/smesh-lab/internal/air"
 	"smesh/cmd/smesh-lab/internal/lab"
 	"smesh/cmd/smesh-lab/internal/meter"
 	"smesh/cmd/smesh-lab/internal/report"
+	"smesh/cmd/smesh-lab/internal/scenario"
 	"smesh/shared/config"
 	"smesh/shared/control"
 )
@@ -21,7 +23,8 @@ func beaconChanges(r *Run) error {
 		func(l *lab.Lab) error { return outOfRange(l, meter.Duplex, size(r, 20, 1), duplex) },
 		func(l *lab.Lab) error { return outOfRange(l, meter.Down, size(r, 20, 1), receiving) },
 	}
-	if err := together(len(trials), func(i int) error { return r.Start(twoRouters(config.Beacon), trials[i]) }); err != nil {
+	scenarios := slices.Repeat([]scenario.Scenario{twoRouters(config.Beacon)}, len(trials))
+	if err := r.abreast(scenarios, (*lab.Lab).Start, func(i int, l *lab.Lab) error { return trials[i](l) }); err != nil {
 		return err
 	}
 

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"net"
+	"slices"
 	"time"
 
 	"smesh/cmd/smesh-lab/internal/lab"
@@ -14,11 +15,11 @@ import (
 )
 
 // gatewayChange times a client's first packet at a gateway that does not own its
-// flows. The packet is held until the owner has listed them all.
+// flows. The packet is held until the owner has been found.
 func gatewayChange(r *Run) error {
 	counts := []int{5, size(r, 5000, 500)}
 	ledgers := newLedgers(len(counts))
-	table := report.Table{Header: []string{"flows", "first packet to forwarding, ms", "wired round trip, ms"}}
+	table := report.Table{Header: []string{"flows", "first packet to forwarding, ms", "longest delay afterwards, ms", "until any flow passes, ms", "wired round trip, ms"}}
 	var series []report.Series
 	if err := r.inSeries(len(counts), func(i int) error {
 		return r.Start(routerIslands(), func(l *lab.Lab) error { return changeGateways(l, counts[i], size(r, 10, 1), ledgers[i]) })
@@ -26,11 +27,11 @@ func gatewayChange(r *Run) error {
 		return err
 	}
 	for i, g := range ledgers {
-		table.Add(counts[i], g.get(outageMS), g.get("round trip"))
+		table.Add(counts[i], g.get(outageMS), g.get("later"), g.get("any"), g.get("round trip"))
 		series = append(series, g.get(outageMS).Series(fmt.Sprint(counts[i], " flows"), report.Dots))
 	}
 	r.Add(report.Section{Title: "Change of gateway", Table: table, Plots: dotPlot("From the first packet to forwarding", "ms", series...)})
-	few, many, wire := ledgers[0].get(outageMS).Median(), ledgers[1].get(outageMS).Median(), ledgers[0].get("round trip").Median()
+	few, many, wire := ledgers[0].get(outageMS).Median(), ledgers[1].get("any").Median(), ledgers[0].get("round trip").Median()
 	r.Target(few <= wire+5, "change of gateway: a wired round trip plus 5 ms", "%s ms, with a round trip of %s", figure(few), figure(wire))
 	r.Target(many < 100, fmt.Sprintf("the same with %d flows: under 100 ms", counts[1]), "%s ms", figure(many))
 	r.noHarm("changes of gateway", ledgers...)
@@ -38,8 +39,9 @@ func gatewayChange(r *Run) error {
 }
 
 func changeGateways(l *lab.Lab, flows, changes int, g *ledger) error {
+	const callInterval = 2 * time.Millisecond
 	phone, t := l.Clients[0], talk{lab: l}
-	if err := t.dial(phone, meter.CallOptions{Interval: 2 * time.Millisecond}); err != nil {
+	if err := t.dial(phone, meter.CallOptions{Interval: callInterval}); err != nil {
 		return err
 	}
 	defer t.hangUp(g)
@@ -63,11 +65,22 @@ func changeGateways(l *lab.Lab, flows, changes int, g *ledger) error {
 			}
 		}
 		_, joined := phone.Roam(l.Node("b"), lab.Roam{})
+		// After the call's packet, more flows speak than a gateway queries one by
+		// one, so that the last of them waits for the whole list.
+		if err := l.Sleep(2 * callInterval); err != nil {
+			return err
+		}
+		if err := passUp(idle[:min(len(idle), 32)]); err != nil {
+			return err
+		}
+		g.add("any", millis(time.Since(joined)))
 		if err := t.recover(); err != nil {
 			return err
 		}
 		up, down := tracesSince(t.calls[0], joined)
-		g.add(outageMS, millis(outage(up.Between(joined, joined.Add(aftermath)))))
+		first := slices.IndexFunc(up, func(p meter.Packet) bool { return p.Copies > 0 })
+		g.add(outageMS, millis(outage(up[:first+1])))
+		g.add("later", millis(outage(up[first+1:].Between(joined, joined.Add(aftermath)))))
 		g.add("round trip", millis(up.Stats().MedianLatency+down.Stats().MedianLatency))
 		if change == 0 || change == changes-1 {
 			g.add(tcpBroken, float64(brokenAmong(idle)))
@@ -92,24 +105,38 @@ func returnHome(l *lab.Lab) error {
 	}), pause(l, 0))
 }
 
+// passUp sends a byte on each connection, and then waits for them all.
+func passUp(streams []stream) (err error) {
+	for _, s := range streams {
+		err = errors.Join(err, sendByte(s.near))
+	}
+	deadline := time.Now().Add(patience)
+	for _, s := range streams {
+		err = errors.Join(err, awaitByte(s.far, deadline))
+	}
+	return err
+}
+
 // brokenAmong counts the connections on which a byte does not get there and back.
 func brokenAmong(streams []stream) (count int) {
 	deadline := time.Now().Add(patience)
-	pass := func(from, to net.Conn) error {
-		word := []byte{1}
-		if _, err := from.Write(word); err != nil {
-			return err
-		}
-		if err := to.SetReadDeadline(deadline); err != nil {
-			return err
-		}
-		_, err := io.ReadFull(to, word)
-		return err
-	}
 	for _, s := range streams {
-		if errors.Join(pass(s.near, s.far), pass(s.far, s.near)) != nil {
+		if errors.Join(sendByte(s.near), awaitByte(s.far, deadline), sendByte(s.far), awaitByte(s.near, deadline)) != nil {
 			count++
 		}
 	}
 	return count
+}
+
+func sendByte(conn net.Conn) error {
+	_, err := conn.Write([]byte{1})
+	return err
+}
+
+func awaitByte(conn net.Conn, deadline time.Time) error {
+	if err := conn.SetReadDeadline(deadline); err != nil {
+		return err
+	}
+	_, err := io.ReadFull(conn, make([]byte, 1))
+	return err
 }

@@ -33,21 +33,20 @@ func associatedMoves(r *Run) error {
 		{"across gateways, only receiving", routerIslands(), meter.Down},
 	}
 	ledgers := newLedgers(len(cases))
-	if err := together(len(cases), func(i int) error {
-		return during(cases[i].name, r.Start(cases[i].scenario, func(l *lab.Lab) error {
-			t := talk{lab: l}
-			if err := t.open(l.Clients[0], meter.CallOptions{Direction: cases[i].direction, Interval: 2 * time.Millisecond}); err != nil {
-				return err
+	scenarios := make([]scenario.Scenario, len(cases))
+	for i, c := range cases {
+		scenarios[i] = c.scenario
+	}
+	if err := r.abreast(scenarios, (*lab.Lab).Start, func(i int, l *lab.Lab) error {
+		t := talk{lab: l}
+		err := t.open(l.Clients[0], meter.CallOptions{Direction: cases[i].direction, Interval: 2 * time.Millisecond})
+		defer t.hangUp(ledgers[i])
+		for range size(r, 20, 1) {
+			if err == nil { // a gateway forgets a client two seconds after it has left
+				err = errors.Join(pause(l, size(r, 1500*time.Millisecond, 0)), t.move(ledgers[i]))
 			}
-			defer t.hangUp(ledgers[i])
-			for range size(r, 20, 1) {
-				// A gateway forgets a client two seconds after it has left.
-				if err := errors.Join(pause(l, size(r, 1500*time.Millisecond, 0)), t.move(ledgers[i])); err != nil {
-					return err
-				}
-			}
-			return nil
-		}))
+		}
+		return during(cases[i].name, err)
 	}); err != nil {
 		return err
 	}

@@ -23,31 +23,38 @@ type meshes struct {
 	apart time.Duration
 }
 
-// each runs a trial in every mesh. None is built or removed meanwhile, since that
-// holds kernel locks for which the daemons of the others would wait.
+// each runs a trial in every mesh.
 func (m meshes) each(r *Run, trial func(*lab.Lab) error) error {
 	if m.start == nil {
 		m.start = (*lab.Lab).Start
 	}
+	return r.abreast(slices.Repeat([]scenario.Scenario{m.scenario}, m.count), m.start, func(i int, l *lab.Lab) error {
+		if err := l.Sleep(time.Duration(i) * m.apart); err != nil {
+			return err
+		}
+		return trial(l)
+	})
+}
+
+// abreast runs a trial in a mesh of each scenario. None is built or removed meanwhile,
+// since that holds kernel locks for which the daemons of the others would wait.
+func (r *Run) abreast(scenarios []scenario.Scenario, start func(*lab.Lab) error, trial func(int, *lab.Lab) error) error {
 	var starting, trying sync.WaitGroup
-	starting.Add(m.count)
-	trying.Add(m.count)
-	return together(m.count, func(i int) error {
+	starting.Add(len(scenarios))
+	trying.Add(len(scenarios))
+	return together(len(scenarios), func(i int) error {
 		started, tried := sync.OnceFunc(starting.Done), sync.OnceFunc(trying.Done)
 		defer started()
 		defer tried()
-		return r.Build(m.scenario, func(l *lab.Lab) error {
-			if err := m.start(l); err != nil {
+		return r.Build(scenarios[i], func(l *lab.Lab) error {
+			if err := start(l); err != nil {
 				return err
 			}
 			started()
 			starting.Wait()
 			defer trying.Wait()
 			defer tried()
-			if err := l.Sleep(time.Duration(i) * m.apart); err != nil {
-				return err
-			}
-			return trial(l)
+			return trial(i, l)
 		})
 	})
 }
