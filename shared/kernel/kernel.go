@@ -42,7 +42,9 @@ type Kernel struct {
 	neighbours ledger[neighbourKey, addr.MAC]
 
 	// adopted is false while an earlier run's forwarding must be left alone.
-	adopted      bool
+	adopted bool
+	// bare says that no earlier run has left any tables.
+	bare         bool
 	damaged      bool
 	devicesStale bool
 }
@@ -58,7 +60,7 @@ func Open(runDir string) (*Kernel, error) {
 	if err != nil {
 		return nil, fmt.Errorf("open netlink: %w", err)
 	}
-	k := &Kernel{handle: handle, journal: j}
+	k := &Kernel{handle: handle, journal: j, bare: noTables()}
 	if _, err := k.readLinks(); err != nil {
 		k.Close()
 		return nil, err
@@ -73,7 +75,7 @@ func (k *Kernel) Close() {
 }
 
 // Adopt says that the wanted state is now complete. Until then Apply touches
-// only devices, addresses and switches, and removes nothing.
+// only devices, addresses, switches and, if there were none, tables. It removes nothing.
 func (k *Kernel) Adopt() { k.adopted, k.damaged = true, true }
 
 // Apply makes the kernel match the wanted state. Its cost follows what has
@@ -83,6 +85,9 @@ func (k *Kernel) Apply() error {
 	if k.adopted && !k.links[TunnelDevice].Up {
 		// No packet may leave the tunnel before the rules that translate and guard it.
 		errs = append(errs, k.nft.apply(), k.rules.apply(k.addRule, k.deleteRule))
+	} else if !k.adopted && k.bare {
+		// Neighbours that have not noticed a reboot send packets that no route awaits yet.
+		errs = append(errs, k.nft.apply())
 	}
 	if k.damaged || k.devicesStale {
 		errs = append(errs, k.applyDevices())

@@ -83,6 +83,14 @@ func (k *Kernel) Elements(table nft.TableID, set string) ([]nftables.SetElement,
 	return conn.GetSetElements(&nftables.Set{Table: nftTable(table), Name: set})
 }
 
+// noTables reports that the kernel certainly has none of ours.
+func noTables() bool {
+	present, err := new(nftables.Conn).ListTables()
+	return err == nil && !slices.ContainsFunc(present, ours)
+}
+
+func ours(table *nftables.Table) bool { return strings.HasPrefix(table.Name, tablePrefix) }
+
 func nftTable(id nft.TableID) *nftables.Table {
 	return &nftables.Table{Family: id.Family, Name: id.Name}
 }
@@ -223,7 +231,7 @@ func (t *tables) queueTables() error {
 		return err
 	}
 	for _, table := range present {
-		if strings.HasPrefix(table.Name, tablePrefix) {
+		if ours(table) {
 			t.conn.DelTable(table)
 		}
 	}

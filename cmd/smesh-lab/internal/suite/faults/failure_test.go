@@ -2,6 +2,7 @@ package faults_test
 
 import (
 	"fmt"
+	"os/exec"
 	"slices"
 	"strings"
 	"syscall"
@@ -108,6 +109,28 @@ func TestLoneGatewayKeepsItsLeasesAcrossARestart(t *testing.T) {
 	}
 	if lost := x.end(); lost > 0 {
 		t.Errorf("lost %d packets", lost)
+	}
+}
+
+func TestGatewayThatHasRebootedLeaksNoRelayedPacket(t *testing.T) {
+	t.Parallel()
+	l := labtest.Start(t, scenario.Scenario{
+		Nodes: []scenario.Node{{Name: "sender", Relay: true}, {Name: "gw", Relay: true, Uplink: &scenario.Uplink{}}, {Name: "target", Relay: true}},
+		Links: scenario.Chain("sender", "gw", "target"),
+	})
+	sender, gw := l.Node("sender"), l.Node("gw")
+	target, err := l.Node("target").Status()
+	must(t, err)
+	sender.Stop() // so its routes go on leading through the gateway
+	gw.Kill()
+	_, err = gw.Output(gw.Command("cleanup"))
+	must(t, err)
+	_, err = l.Spawn(sender.Namespace, "ping", exec.Command("busybox", "ping", "-q", "-i", "0.002", target.Address.String()))
+	must(t, err)
+	gw.Start()
+	must(t, l.AwaitMesh(patience, gw, l.Node("target")))
+	if forged := l.Internet.Forged(); forged > 0 {
+		t.Errorf("%d packets left the uplink under a private address", forged)
 	}
 }
 
