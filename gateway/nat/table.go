@@ -100,8 +100,6 @@ func (n *NAT) fromClients(then nft.Rule) []nft.Rule {
 
 // steering marks each packet for the uplink or for its flow's owner.
 func (n *NAT) steering(l Layout) []nft.Chain {
-	forward := nft.Of(setMark, nft.Notrack, nft.Accept)
-	ports := nft.Of(nft.Mapped(mapOwners, nft.Src, nft.Dst, nft.Protocol, nft.SrcPort, nft.DstPort), forward)
 	return []nft.Chain{
 		{Name: "prerouting", Hook: nftables.ChainHookPrerouting, Priority: afterGuards, Rules: n.fromClients(nft.Goto("from_client"))},
 		{Name: "from_client", Rules: []nft.Rule{
@@ -111,13 +109,19 @@ func (n *NAT) steering(l Layout) []nft.Chain {
 			nft.Of(longerThan(min(l.UplinkMTU, pppoeMTU)), nft.Protocol.IsNot(byte(owner.TCP)), clearDF),
 			nft.Of(nft.Member(setRoamed, nft.Src), nft.Goto("roamed")),
 		}},
-		{Name: "roamed", Rules: []nft.Rule{
-			nft.Of(tcp, ports),
-			nft.Of(udp, ports),
-			nft.Of(echo, nft.Mapped(mapEchoes, nft.Src, nft.Dst, echoID), forward),
-			nft.Of(nft.Mapped(mapPortless, nft.Src, nft.Dst, nft.Protocol), forward),
-			nft.If(n.settings.StickyAddress, nft.Mapped(mapSticky, nft.Src, nft.Dst), forward),
-		}},
+		{Name: "roamed", Rules: n.ownedElsewhere(nft.Of(setMark, nft.Notrack, nft.Accept))},
+	}
+}
+
+// ownedElsewhere matches the flows of other gateways, with the owner's mark in the register.
+func (n *NAT) ownedElsewhere(then nft.Rule) []nft.Rule {
+	ports := nft.Of(nft.Mapped(mapOwners, nft.Src, nft.Dst, nft.Protocol, nft.SrcPort, nft.DstPort), then)
+	return []nft.Rule{
+		nft.Of(tcp, ports),
+		nft.Of(udp, ports),
+		nft.Of(echo, nft.Mapped(mapEchoes, nft.Src, nft.Dst, echoID), then),
+		nft.Of(nft.Mapped(mapPortless, nft.Src, nft.Dst, nft.Protocol), then),
+		nft.If(n.settings.StickyAddress, nft.Mapped(mapSticky, nft.Src, nft.Dst), then),
 	}
 }
 
@@ -160,8 +164,12 @@ func (n *NAT) admission(l Layout) []nft.Chain {
 			nft.Of(nft.Dst.Within(n.prefix), nft.Drop), // perhaps a client that is about to be found
 			prohibit,
 		)},
+		// A packet can be steered just before a change of the sets, and arrive here
+		// just after it: it missed its flow's entry, and finds its client settled.
+		{Name: "missed", Rules: n.ownedElsewhere(hold)},
 		{Name: "new", Rules: slices.Concat(
 			[]nft.Rule{
+				nft.Of(nft.Member(setRoamed, nft.Src), nft.Jump("missed")),
 				nft.Of(tcp, nft.TCPFlags.Masked([]byte{0x02}, []byte{0}), hold),
 				nft.Of(nft.Member(setSettled, nft.Src), admit),
 				nft.Of(nft.Member(setPinned, nft.Src, nft.Dst), admit),
