@@ -37,9 +37,10 @@ type knock struct {
 }
 
 const (
-	knocksPerSecond = 1000
-	firstPause      = 200 * time.Millisecond
-	maxPause        = 500 * time.Millisecond
+	knocksPerSecond   = 1000
+	unsealedPerSecond = 200
+	firstPause        = 200 * time.Millisecond
+	maxPause          = 500 * time.Millisecond
 	// An announced address that has never answered is likely behind a NAT.
 	hopelessPause = 10 * time.Second
 	resolveEvery  = 30 * time.Second
@@ -141,6 +142,9 @@ func decodeKnock(message []byte) (knock, error) {
 
 func (l *Links) knocked(d datagram) error {
 	if len(d.data) > 0 && d.data[0] != seal.Version && l.cfg.Unsealed != nil {
+		if !l.unsealedLimit.Allow() { // anyone on the Internet can send these
+			return errTooFast
+		}
 		l.cfg.Unsealed(d.from, d.data)
 		return nil
 	}

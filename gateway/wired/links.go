@@ -89,8 +89,9 @@ type Links struct {
 	listed   map[config.Peer][]netip.AddrPort
 	doors    map[netip.AddrPort]*door
 
-	unsealed  chan outgoing
-	strangers []netip.AddrPort
+	unsealed      chan outgoing
+	unsealedLimit *rate.Limiter
+	strangers     []netip.AddrPort
 }
 
 // PublicKey returns the WireGuard key that belongs to a private one.
@@ -106,7 +107,8 @@ func PublicKey(private [32]byte) wire.PublicKey {
 func Open(cfg Config, mesh Mesh) (_ *Links, err error) {
 	l := &Links{
 		cfg: cfg, public: PublicKey(cfg.PrivateKey), sealer: seal.New(cfg.Keys), saved: cfg.Remembered,
-		opened: time.Now(), limit: rate.NewLimiter(knocksPerSecond, knocksPerSecond), unsealed: make(chan outgoing, 64),
+		opened: time.Now(), limit: rate.NewLimiter(knocksPerSecond, knocksPerSecond),
+		unsealed: make(chan outgoing, 64), unsealedLimit: rate.NewLimiter(unsealedPerSecond, unsealedPerSecond),
 		peers: map[addr.NodeID]*peer{}, listed: map[config.Peer][]netip.AddrPort{}, doors: map[netip.AddrPort]*door{},
 	}
 	defer func() {
