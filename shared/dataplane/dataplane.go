@@ -57,7 +57,7 @@ func New(k *kernel.Kernel, view *linkstate.View, plan addr.Plan, access config.A
 		p.prepareAccess()
 	}
 	k.SetElement(ipv4, setBackbone, nft.Name("lo"), nil)
-	p.setTables(layout{mtu: 1500}) // the guards, for the time until the mesh is known
+	p.closeGates()
 	return p
 }
 

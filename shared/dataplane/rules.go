@@ -65,13 +65,25 @@ type layout struct {
 	translates bool
 }
 
+var backbone = nftables.Set{Name: setBackbone, KeyType: nftables.TypeIFName, KeyByteOrder: binaryutil.NativeEndian}
+
+// closeGates wants nothing forwarded from our interfaces, until the mesh is known.
+func (p *Plane) closeGates() {
+	p.kernel.SetTable(nft.Table{TableID: ipv4, Sets: []nftables.Set{backbone}, Chains: []nft.Chain{
+		{Name: "forward", Hook: nftables.ChainHookForward, Priority: beforeFilter, Rules: []nft.Rule{
+			nft.Of(nft.Member(setBackbone, nft.In), nft.Drop),
+			nft.If(p.access.Interface != "", nft.In.Named(AccessDevice(p.access)), nft.Drop),
+			nft.If(p.access.Interface != "", nft.In.Named(p.access.Interface), nft.Drop),
+		}},
+	}})
+}
+
 func (p *Plane) setTables(l layout) {
 	if l == p.layout {
 		return
 	}
 	p.layout = l
 	station := nftables.MustConcatSetType(nftables.TypeEtherAddr, nftables.TypeIPAddr)
-	backbone := nftables.Set{Name: setBackbone, KeyType: nftables.TypeIFName, KeyByteOrder: binaryutil.NativeEndian}
 	recent := func(name string) nftables.Set {
 		return nftables.Set{Name: name, KeyType: nftables.TypeIPAddr, Dynamic: true, HasTimeout: true, Timeout: time.Second}
 	}
