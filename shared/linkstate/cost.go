@@ -73,7 +73,9 @@ const (
 	trainSamples = 3
 	trainRetry   = 300 * time.Millisecond
 	// trainGap keeps the trains of different neighbours from stretching each other.
-	trainGap     = 100 * time.Millisecond
+	trainGap = 100 * time.Millisecond
+	// trainCalm keeps trains out of the floods of nodes that come and go.
+	trainCalm    = time.Second
 	trainRefresh = 10 * time.Minute
 	// Packets are sent one by one from user space, which hides higher rates.
 	trainMaxKbit = 100_000

@@ -95,6 +95,7 @@ func (m *Machine) spread(p *Peer, from wire.Version) {
 			}
 			a.owed[p.ID] = progress{sent: has}
 		}
+		a.tree.relaying = !urgent && (a.tree.relaying || !a.unsent)
 		a.unsent = true
 	}
 }
@@ -166,6 +167,9 @@ func (m *Machine) flood(now time.Time, a *adjacency) {
 		a.unsent, a.retryAt = false, time.Time{}
 	} else if !a.retryAt.IsZero() && m.due(now, a.retryAt) {
 		m.retry(now, a)
+	}
+	if a.tree.relaying {
+		a.tree.relaying, a.sendAfter = false, now.Add(relayDelay)
 	}
 	sending := a.unsent && m.due(now, a.sendAfter)
 	if !sending && (len(a.acks) == 0 || !m.due(now, a.ackAt)) {

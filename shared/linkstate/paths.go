@@ -66,7 +66,7 @@ func (m *Machine) route(now time.Time) {
 				a.inquire(p)
 			}
 		}
-		p.Reachable, p.Since = p.visit.done, now
+		p.Reachable, p.Since, m.trainAt = p.visit.done, now, now.Add(trainCalm)
 		m.change.Nodes = append(m.change.Nodes, p.ID)
 		m.touchClients(p)
 	}

@@ -10,6 +10,9 @@ import (
 // no link has yet been found dead, as behind a daemon that is stopped.
 const checkDelay = 3 * time.Second
 
+// relayDelay lets a move's shortcuts, which packets wait for, go ahead of its flood.
+const relayDelay = 3 * time.Millisecond
+
 // tree thins the flood of client records, which are most of all records. Each
 // goes at once only to the neighbours whose path to its origin leads through
 // this node, so a node gets it once rather than from every side. The other
@@ -20,6 +23,8 @@ type tree struct {
 	behind  map[addr.NodeID]bool
 	skipped map[addr.NodeID]bool
 	checkAt time.Time
+	// relaying is set when others' client records are all that has become due.
+	relaying bool
 }
 
 // hurryChecks follows the loss of a link anywhere, which may have cut a record off.

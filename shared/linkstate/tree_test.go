@@ -23,7 +23,7 @@ func TestAClaimReachesEachNodeOnce(t *testing.T) {
 		}
 	}
 	claim(net, n[0], 1)
-	net.Run(10 * time.Millisecond)
+	net.Run(20 * time.Millisecond)
 	if err := sameClaims(net); err != nil {
 		t.Error(err)
 	}

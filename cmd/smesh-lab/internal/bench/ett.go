@@ -36,7 +36,7 @@ func ett(r *Run) error {
 		err = r.Start(c.Scenario(), func(withETT *lab.Lab) error {
 			return r.Start(direct, func(byHops *lab.Lab) error {
 				// Time to measure the links; whatever the mesh has chosen by then counts.
-				if err := withETT.Sleep(size(r, 3*time.Second, time.Second)); err != nil {
+				if err := withETT.Sleep(size(r, 4*time.Second, 2*time.Second)); err != nil {
 					return err
 				}
 				samples, err = inTurns(size(r, 5, 1), downloadRate(r, withETT), downloadRate(r, byHops), lossPercent(r, withETT), lossPercent(r, byHops))
