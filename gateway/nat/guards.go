@@ -7,6 +7,7 @@ import (
 	"github.com/google/nftables"
 	"github.com/google/nftables/expr"
 
+	"smesh/shared/kernel"
 	"smesh/shared/nft"
 )
 
@@ -67,6 +68,8 @@ func (n *NAT) guards(l Layout) []nft.Chain {
 		{Name: "leaving", Rules: []nft.Rule{
 			nft.If(l.Uplink.IsValid(), notOwn(nft.Src), nft.Count, nft.Drop),
 			nft.Of(nft.Dst.Within(n.prefix), nft.In.Named(uplink), nft.Drop), // a reply to a client that has left
+			// One that another node has tunnelled here before our routes are in.
+			nft.Of(nft.Dst.Within(n.prefix), nft.In.Named(kernel.TunnelDevice), nft.Drop),
 		}},
 	}
 }
