@@ -108,11 +108,12 @@ func (m *Machine) patience(n *neighbour) (time.Duration, int) {
 	patience, needed := usual, probesToDie
 	switch {
 	case n.kind == Internet && l.suspected:
-		patience, needed = usual*internetPatienceSuspected*probesToDieSuspected/probesToDie, probesToDieSuspected
+		patience *= internetPatienceSuspected
 	case n.kind == Internet:
 		patience *= internetPatience
-	case l.suspected:
-		patience, needed = usual*probesToDieSuspected/probesToDie, probesToDieSuspected
+	}
+	if l.suspected {
+		patience, needed = patience*probesToDieSuspected/probesToDie, probesToDieSuspected
 	}
 	return max(patience, min(2*l.stall, stallPatience*usual)), needed
 }
