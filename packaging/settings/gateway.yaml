@@ -62,6 +62,11 @@ mesh:
   # Takes true or false.
   #balance: true
 
+  # Lets packets skip routing and firewalls for 100 ms after a like one has
+  # passed them. Turn it off to count or police every packet.
+  # Takes true or false.
+  #fast_path: true
+
 access:
 
   # Where the clients are: a radio, a bridge or an Ethernet port; up, and with

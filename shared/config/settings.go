@@ -68,6 +68,8 @@ type Mesh struct {
 	RateMbit int `yaml:"rate_mbit"`
 	// Balance sends new flows to another gateway while the nearest is congested.
 	Balance bool `yaml:"balance"`
+	// FastPath lets packets skip routing and firewalls where their outcome is known.
+	FastPath bool `yaml:"fast_path"`
 }
 
 // Access describes the clients' side. Interface is empty on a relay.
@@ -159,6 +161,7 @@ func Defaults() Settings {
 			DeadAfter:     64 * time.Millisecond,
 			RateMbit:      100,
 			Balance:       true,
+			FastPath:      true,
 		},
 		Access: Access{
 			Mode:           Associated,

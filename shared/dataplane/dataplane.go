@@ -49,7 +49,7 @@ func New(k *kernel.Kernel, view *linkstate.View, plan addr.Plan, access config.A
 		kernel: k, view: view, plan: plan, access: access, gateway: role == config.Gateway,
 		leases: map[addr.MAC]netip.Addr{}, holders: map[netip.Addr]addr.MAC{},
 	}
-	k.SetDevice(kernel.Tunnel(wire.TunnelPort))
+	k.SetDevice(kernel.Tunnel())
 	k.SetSwitch(kernel.IPv6Switch(kernel.TunnelDevice, "disable_ipv6"), "1")
 	p.route(kernel.TunnelDevice)
 	k.SetRule(kernel.Rule{Priority: meshPriority, To: plan.Prefix(), Table: MeshTable})

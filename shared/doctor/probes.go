@@ -11,7 +11,6 @@ import (
 	"golang.org/x/sys/unix"
 
 	"smesh/shared/kernel"
-	"smesh/shared/wire"
 )
 
 // Each probe makes the real thing, as only that also loads the module for it.
@@ -25,7 +24,7 @@ func probeIPv6() error {
 }
 
 func probeTunnel() error {
-	if err := kernel.Tunnel(wire.TunnelPort).Create(new(netlink.Handle), 0); err != nil {
+	if err := kernel.Tunnel().Create(new(netlink.Handle), 0); err != nil {
 		return err
 	}
 	link, err := netlink.LinkByName(kernel.TunnelDevice)

@@ -13,6 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"smesh/shared/addr"
+	"smesh/shared/wire"
 )
 
 // Link is an interface as last seen.
@@ -55,7 +56,7 @@ func (k *Kernel) SetDevice(d Device) {
 
 // Tunnel is the device that carries client packets between nodes. Routes give
 // it each packet's destination.
-func Tunnel(port uint16) Device {
+func Tunnel() Device {
 	return Device{Name: TunnelDevice, MTU: 1500, Needs: "VXLAN-GPE (module vxlan, OpenWrt package kmod-vxlan)",
 		Create: func(*netlink.Handle, int) error {
 			// The library's Vxlan has no field for GPE.
@@ -65,7 +66,8 @@ func Tunnel(port uint16) Device {
 			data.AddRtAttr(unix.IFLA_VXLAN_COLLECT_METADATA, []byte{1})
 			data.AddRtAttr(unix.IFLA_VXLAN_LEARNING, []byte{0})
 			data.AddRtAttr(unix.IFLA_VXLAN_GPE, nil)
-			data.AddRtAttr(unix.IFLA_VXLAN_PORT, binary.BigEndian.AppendUint16(nil, port))
+			data.AddRtAttr(unix.IFLA_VXLAN_PORT, binary.BigEndian.AppendUint16(nil, wire.TunnelPort))
+			data.AddRtAttr(unix.IFLA_VXLAN_PORT_RANGE, binary.BigEndian.AppendUint32(nil, wire.TunnelSourceLow<<16|wire.TunnelSourceHigh))
 			request := nl.NewNetlinkRequest(unix.RTM_NEWLINK, unix.NLM_F_CREATE|unix.NLM_F_EXCL|unix.NLM_F_ACK)
 			request.AddData(nl.NewIfInfomsg(unix.AF_UNSPEC))
 			request.AddData(nl.NewRtAttr(unix.IFLA_IFNAME, nl.ZeroTerminated(TunnelDevice)))

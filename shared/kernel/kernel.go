@@ -112,6 +112,12 @@ func (k *Kernel) Apply() error {
 	return errors.Join(errs...)
 }
 
+// Pending reports whether the next Apply may change how packets are forwarded.
+func (k *Kernel) Pending() bool {
+	return k.damaged || k.devicesStale || k.nft.rebuild || k.nft.dirty ||
+		len(k.switches.dirty)+len(k.addresses.dirty)+len(k.rules.dirty)+len(k.routes.dirty)+len(k.neighbours.dirty) > 0
+}
+
 // Retry makes the next Apply check everything.
 func (k *Kernel) Retry() { k.damaged = true }
 

@@ -8,6 +8,8 @@ import (
 	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
+
+	"smesh/shared/wire"
 )
 
 // Table is the number of a routing table.
@@ -109,9 +111,6 @@ func (k *Kernel) surveyRoutes() error {
 	return wrap(err, "list routes")
 }
 
-// TunnelID is the VXLAN network identifier of all client packets.
-const TunnelID = 1
-
 // encapIP is `encap ip`, which the library lacks.
 type encapIP struct{ from, to netip.Addr }
 
@@ -122,7 +121,7 @@ func (e encapIP) Equal(o netlink.Encap) bool { return o == netlink.Encap(e) }
 
 func (e encapIP) Encode() ([]byte, error) {
 	const id, dst, src = 1, 2, 3 // LWTUNNEL_IP_*
-	out := nl.NewRtAttr(id, binary.BigEndian.AppendUint64(nil, TunnelID)).Serialize()
+	out := nl.NewRtAttr(id, binary.BigEndian.AppendUint64(nil, wire.TunnelID)).Serialize()
 	out = append(out, nl.NewRtAttr(dst, e.to.AsSlice()).Serialize()...)
 	return append(out, nl.NewRtAttr(src, e.from.AsSlice()).Serialize()...), nil
 }

@@ -38,6 +38,7 @@ func (n *Node) followLinks() {
 		}
 	}
 	n.machine.SetMTU(uint16(mtu))
+	n.offerDevices()
 }
 
 func (n *Node) linkAt(index int) (linkstate.Interface, bool) {

@@ -153,7 +153,11 @@ func (n *Node) applyKernel() bool {
 	if first {
 		n.Kernel.Adopt()
 	}
+	pending := n.Kernel.Pending()
 	err := n.Kernel.Apply()
+	if pending {
+		n.voidPasses()
+	}
 	if !n.ready && errors.Is(err, kernel.ErrUnsupported) {
 		n.end(err)
 		return false
@@ -185,6 +189,7 @@ func (n *Node) housekeep(now time.Time) {
 	if n.ready {
 		n.Alive()
 		n.plane.Sweep()
+		n.tendFastPath()
 		n.saveSnapshot(false)
 	}
 }

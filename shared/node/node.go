@@ -72,6 +72,7 @@ type Node struct {
 	services []Service
 	machine  *linkstate.Machine
 	plane    *dataplane.Plane
+	fast     fast
 	exit     linkstate.Exit
 	links    map[string]linkstate.Kind
 	watchers []func()

@@ -109,6 +109,7 @@ func (n *Node) run(warm bool) error {
 	defer listener.Close()
 	go n.Control.Serve(listener)
 
+	defer n.awaitFastPath()
 	n.loop()
 	n.saveSnapshot(true)
 	if cause := context.Cause(n.ctx); !errors.Is(cause, context.Canceled) {
@@ -132,6 +133,7 @@ func (n *Node) watchKernel() (stop func(), err error) {
 		return nil, err
 	}
 	n.OnNotice(dataplane.NoticeTraffic, func(now time.Time, l kernel.Logged) {
+		n.fast.wanted = true
 		_, dst := l.Addresses()
 		for p := range n.View().Reachable() {
 			if p.Address == dst {

@@ -11,8 +11,18 @@ const (
 	ControlPort = 4796 // sealed messages, on links and between node addresses
 )
 
+// TunnelID is the VXLAN network identifier of all client packets.
+const TunnelID = 1
+
 // TunnelOverhead is what IPv4, UDP and VXLAN-GPE add to a client's packet.
 const TunnelOverhead = 36
+
+// A flow's hash picks the tunnel's source port from this range, which spreads
+// flows over queues and processors.
+const (
+	TunnelSourceLow  = 49152
+	TunnelSourceHigh = 65535
+)
 
 // MaxMessage bounds an encoded Message, so that a sealed one fits in the
 // smallest IPv6 packet.

@@ -1,0 +1,154 @@
+package fast_test
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"golang.org/x/net/ipv4"
+
+	"smesh/cmd/smesh-lab/internal/lab"
+	"smesh/cmd/smesh-lab/internal/labtest"
+	"smesh/cmd/smesh-lab/internal/meter"
+	"smesh/cmd/smesh-lab/internal/scenario"
+)
+
+const withoutBPF = "+net_admin,+net_raw,+net_bind_service,+dac_read_search"
+
+// startWith runs the daemons with only these capabilities.
+func startWith(t *testing.T, capabilities string) *lab.Lab {
+	t.Helper()
+	l := labtest.Build(t, line())
+	bin, err := lab.BinDir()
+	must(t, err)
+	l.Bin = t.TempDir()
+	for _, program := range []string{"smesh-agent", "smesh-gateway"} {
+		script := fmt.Sprintf("#!/bin/sh\nexec setpriv --bounding-set -all,%s '%s' \"$@\"\n", capabilities, filepath.Join(bin, program))
+		must(t, os.WriteFile(filepath.Join(l.Bin, program), []byte(script), 0o755))
+	}
+	must(t, l.Start())
+	return l
+}
+
+// The kernel checks programs more strictly for a process with fewer capabilities than root.
+func TestEveryStepWorksWithThePackagesCapabilities(t *testing.T) {
+	const capabilities = withoutBPF + ",+bpf"
+	l := startWith(t, capabilities)
+	_, down := openFlow(t, l)
+	down.awaitPasses(l, l.Nodes...)
+	l = startWith(t, capabilities) // with no count left over
+	up, _ := openFlow(t, l)
+	up.awaitPasses(l, l.Node("router"), l.Node("relay"))
+}
+
+func TestTheMeshWorksWhereProgramsAreRefused(t *testing.T) {
+	l := startWith(t, withoutBPF)
+	call := labtest.Call(t, l.Clients[0], l.Far, meter.CallOptions{})
+	for _, n := range l.Nodes {
+		must(t, l.Await(patience, func() error {
+			if lines := strings.Count(n.Log(), "without the fast path"); lines != 1 {
+				return fmt.Errorf("%s has %d log lines about the fast path, want one", n.Name, lines)
+			}
+			return nil
+		}))
+	}
+	must(t, labtest.AwaitCall(l, call))
+}
+
+func TestPacketsArriveAsByTheLongWay(t *testing.T) {
+	t.Parallel()
+	s := line()
+	s.Links[0].MTU = 1400 // so that the relay must fragment some
+	l := labtest.Start(t, s)
+	up, down := openFlow(t, l)
+	for _, w := range []way{down, up} {
+		slow := w.cross(bytes.Repeat([]byte{1}, 3000)) // fragments never have a pass
+		w.awaitPasses(l, l.Node("router"))
+		for size := 0; size < 1600; size += 7 {
+			for _, payload := range [][]byte{bytes.Repeat([]byte{byte(size)}, size), []byte("short")} {
+				if got := w.cross(payload); got.ttl != slow.ttl || got.source != slow.source {
+					t.Fatalf("%d bytes came from %s with a TTL of %d, want %s and %d", len(payload), got.source, got.ttl, slow.source, slow.ttl)
+				}
+			}
+		}
+		// With this time to live, a packet dies at the last hop that counts.
+		sender := ipv4.NewPacketConn(w.from)
+		usual, err := sender.TTL()
+		must(t, err)
+		for ttl := 1; ttl <= usual-slow.ttl; ttl++ {
+			must(t, sender.SetTTL(ttl))
+			w.send([]byte("spent"))
+			must(t, sender.SetTTL(usual))
+			w.cross([]byte("alive"))
+		}
+	}
+}
+
+func TestAPassServesNoOtherMAC(t *testing.T) {
+	t.Parallel()
+	s := line()
+	s.Clients = append(s.Clients, scenario.Client{Name: "thief"})
+	l := labtest.Start(t, s)
+	phone, thief := l.Clients[0], l.Clients[1]
+	up, _ := openFlow(t, l)
+	up.awaitPasses(l, l.Node("router"))
+
+	must(t, thief.Nft(fmt.Sprintf("table ip forge { chain out { type filter hook postrouting priority 0; ip daddr %s ip saddr set %s; }; }",
+		lab.FarAddr, phone.Addr())))
+	forged := way{t, listen(t, thief), up.to, up.address}
+	for range 200 {
+		forged.send([]byte("forged"))
+		up.cross([]byte("honest"))
+	}
+	must(t, l.Await(patience, func() error {
+		if l.Node("router").Count("access_forged_source") == 0 {
+			return errors.New("the router counts no forged packet")
+		}
+		return nil
+	}))
+}
+
+func TestAnotherFirewallIsObeyed(t *testing.T) {
+	t.Parallel()
+	l := labtest.Start(t, line())
+	for _, c := range []struct {
+		node, hook string
+		down       bool
+	}{{"router", "forward", false}, {"relay", "forward", false}, {"router", "input", true}, {"gw", "output", true}} {
+		n := l.Node(c.node)
+		w, down := openFlow(t, l)
+		if c.down {
+			w = down
+		}
+		w.awaitPasses(l, n)
+		must(t, n.Nft("table ip other { chain c { type filter hook "+c.hook+" priority 0; ip protocol udp drop; }; }"))
+		w.awaitClosed(l)
+		must(t, n.Nft("delete table ip other"))
+	}
+}
+
+func TestTheSettingSendsEveryPacketTheLongWay(t *testing.T) {
+	t.Parallel()
+	s := line()
+	s.Nodes[2].Settings = scenario.Settings{"mesh.fast_path": "false"}
+	l := labtest.Start(t, s)
+	router := l.Node("router")
+	up, down := openFlow(t, l)
+	down.awaitPasses(l, l.Node("gw"), l.Node("relay")) // by when the router would have them too
+
+	must(t, router.Nft("table ip other { counter seen {}; chain c { type filter hook forward priority 0; ip protocol udp counter name seen; }; }"))
+	const each = 200
+	for range each {
+		up.cross(nil)
+		down.cross(nil)
+	}
+	seen, err := router.Counter("other", "seen")
+	must(t, err)
+	if fast := router.Count("fast_packets"); seen != 2*each || fast > 0 {
+		t.Errorf("the firewall saw %d packets of %d, and %d had a pass", seen, 2*each, fast)
+	}
+}

@@ -1,0 +1,135 @@
+package fastpath
+
+import (
+	"time"
+
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/asm"
+)
+
+// Lifetime is how long a pass lasts. It bounds the delay of any change that
+// the daemon did not make, and keeps its once-a-second notices coming.
+const Lifetime = 100 * time.Millisecond
+
+// Each processor has its own passes, so none needs a lock. A key has one place
+// among them, and two keys that share a place only send each other the long way.
+const (
+	indexBits = 10
+	passCount = 1 << indexBits
+)
+
+// A key says which packets the kernel treats alike.
+const (
+	keyAddresses = 0  // source and destination
+	keySender    = 8  // a client's MAC, or the address of the tunnel's far end
+	keyPort      = 14 // the remote host's, or the tunnel's
+	keyDevice    = 16
+	keyProtocol  = 20
+	keyECN       = 21
+	keySize      = 24
+)
+
+// The fields of a pass.
+var (
+	passKey     = field{pass, 0, asm.DWord}
+	passExpiry  = field{pass, 24, asm.DWord}
+	passEpoch   = field{pass, 32, asm.Word}
+	passDevice  = field{pass, 36, asm.Word}
+	passLongest = field{pass, 40, asm.Half} // a frame this long has left whole, so no MTU need be known
+	passTicket  = field{pass, 42, asm.Half}
+	passInner   = field{pass, 44, asm.Word} // not 0 if the key's addresses leave inside the tunnel
+	passHeaders = field{pass, 48, asm.DWord}
+)
+
+const passSize = 48 + headersSize
+
+// tables are the maps that the programs share.
+type tables struct {
+	passes *ebpf.Map
+	// state holds one element, of the type below.
+	state *ebpf.Map
+	// repeated counts packets, for each processor.
+	repeated *ebpf.Map
+}
+
+// state is what the daemon tells the programs.
+type state struct {
+	// Epoch is raised to void every pass.
+	Epoch uint32
+	Self  [4]byte
+}
+
+var (
+	stateEpoch = field{asm.R3, 0, asm.Word}
+	stateSelf  = field{asm.R3, 4, asm.Word}
+)
+
+// findState makes the fields of the state valid until the next call.
+func (t tables) findState() code { return code{asm.LoadMapValue(stateEpoch.base, t.state.FD(), 0)} }
+
+// lookUp points R0 at the element whose index is in R1.
+func lookUp(m *ebpf.Map) code {
+	return join(scratch.store(asm.R1), scratch.address(asm.R2),
+		code{asm.LoadMapPtr(asm.R1, m.FD()), asm.FnMapLookupElem.Call(), asm.JEq.Imm(asm.R0, 0, toKernel)})
+}
+
+const toAsk = "ask"
+
+// findPass goes on only if the key has a pass that covers this packet.
+func (t tables) findPass() code {
+	const goldenRatio = -0x61c8864680b583eb // of 2⁶⁴: Fibonacci hashing
+	hash, compare := code{asm.Mov.Imm(index, 0), asm.LoadImm(asm.R2, goldenRatio, asm.DWord)}, code{}
+	for at := int16(0); at < keySize; at += 8 {
+		hash = join(hash, key.part(at, asm.DWord).load(asm.R1), code{asm.Xor.Reg(index, asm.R1), asm.Mul.Reg(index, asm.R2)})
+		compare = join(compare, key.part(at, asm.DWord).unlike(passKey.part(at, asm.DWord), toAsk))
+	}
+	return join(
+		hash, code{asm.RSh.Imm(index, 64-indexBits), asm.Mov.Reg(asm.R1, index)},
+		lookUp(t.passes), code{asm.Mov.Reg(pass, asm.R0)},
+		compare,
+		t.findState(), stateEpoch.unlike(passEpoch, toAsk),
+		// The kernel already spreads its cost over the packets of a batch.
+		packetBatchSize.load(asm.R1), code{asm.JNE.Imm(asm.R1, 0, toAsk)},
+		passLongest.load(asm.R1), code{asm.JGT.Reg(frame, asm.R1, toAsk)},
+		code{asm.FnKtimeGetCoarseNs.Call()}, passExpiry.load(asm.R1), code{asm.JGE.Reg(asm.R0, asm.R1, toAsk)},
+	)
+}
+
+// ask sends the packet the long way with a ticket, which names the place of
+// its pass. The epoch is taken now, before the kernel looks at any route.
+func (t tables) ask(inner bool) code {
+	return labelled(toAsk, join(
+		copyWords(key, passKey, keySize), passExpiry.clear(),
+		t.findState(), stateEpoch.copyTo(passEpoch),
+		passInner.clear(), when(inner, code{asm.Mov.Imm(asm.R1, 1)}, passInner.store(asm.R1)),
+		// The high bits count, so that only the last packet to ask can earn the
+		// pass. Those that wait in a queue on the long way are thus never overtaken.
+		passTicket.load(asm.R1), code{asm.Add.Imm(asm.R1, passCount), asm.Or.Imm(asm.R1, 1<<15), asm.Or.Reg(asm.R1, index)},
+		passTicket.store(asm.R1), packetTicket.store(asm.R1),
+	))
+}
+
+// learn is the program that grants a pass to a packet that leaves with a
+// ticket, if it has been neither translated nor cut into fragments.
+func (t tables) learn() code {
+	const wrapped, compare = "wrapped", "compare"
+	return join(
+		code{asm.Mov.Reg(packet, asm.R1)},
+		packetTicket.load(index), code{asm.JEq.Imm(index, 0, toKernel)}, packetTicket.clear(),
+		code{asm.Mov.Reg(asm.R1, index), asm.And.Imm(asm.R1, passCount-1)}, lookUp(t.passes), code{asm.Mov.Reg(pass, asm.R0)},
+		passTicket.load(asm.R1), code{asm.JNE.Reg(asm.R1, index, toKernel)},
+		plainIPv4, packetBatchSize.must(0),
+
+		copyWords(passHeaders, headers, headersSize), // the verifier wants the stack written before it is read
+		passInner.load(asm.R1), code{asm.JNE.Imm(asm.R1, 0, wrapped)},
+		read(ethernetSize+ipAddresses, key, 8), code{asm.Ja.Label(compare)},
+		labelled(wrapped, read(ethernetSize+tunnelSize+ipAddresses, key, 8)),
+		labelled(compare, key.unlike(passKey, toKernel)),
+		read(0, outEthernet, ethernetSize+tunnelSize), whole(outIP),
+
+		copyWords(headers, passHeaders, headersSize),
+		packetDevice.copyTo(passDevice), packetLength.copyTo(passLongest),
+		code{asm.FnKtimeGetCoarseNs.Call(), asm.Add.Imm(asm.R0, int32(Lifetime))}, passExpiry.store(asm.R0),
+		end(toKernel, verdictNext),
+	)
+}
