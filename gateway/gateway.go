@@ -82,6 +82,11 @@ func (s *service) Start(n *node.Node) error {
 			return err
 		}
 	}
+	if release, err := nat.Anchor(); err != nil {
+		n.Log.Warn("a flush of the nftables rules would reset running connections", "error", err)
+	} else {
+		s.closers = append(s.closers, release)
+	}
 	s.running.Go(func() { s.links.Run(n.Context()) })
 	s.running.Go(s.clerk.run)
 	s.running.Go(func() {

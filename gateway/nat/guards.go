@@ -33,6 +33,16 @@ func (n *NAT) translation(l Layout) []nft.Chain {
 	}
 }
 
+// Anchor keeps the kernel translating its flows while someone has deleted our
+// tables. With no NAT chain left it would stop, and answer their replies with resets.
+func Anchor() (release func(), err error) {
+	return kernel.Anchor(nft.Chain{
+		Name: "untranslated", Hook: nftables.ChainHookPostrouting, Priority: afterNAT, Type: nftables.ChainTypeNAT,
+		// Only a packet that was marked just before the deletion gets this far.
+		Rules: []nft.Rule{nft.Of(outbound, state(expr.CtStateBitNEW), nft.Drop)},
+	})
+}
+
 // guards keeps clients and the uplink away from this machine, and private
 // addresses off the uplink.
 func (n *NAT) guards(l Layout) []nft.Chain {

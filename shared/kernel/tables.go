@@ -89,7 +89,12 @@ func noTables() bool {
 	return err == nil && !slices.ContainsFunc(present, ours)
 }
 
-func ours(table *nftables.Table) bool { return strings.HasPrefix(table.Name, tablePrefix) }
+func ours(table *nftables.Table) bool { return managed(table.Name) }
+
+// managed reports whether a table is to be kept as wanted, or else deleted.
+func managed(name string) bool {
+	return strings.HasPrefix(name, tablePrefix) && name != anchorTable.Name
+}
 
 func nftTable(id nft.TableID) *nftables.Table {
 	return &nftables.Table{Family: id.Family, Name: id.Name}
@@ -236,15 +241,16 @@ func (t *tables) queueTables() error {
 		}
 	}
 	for _, layout := range t.layouts {
-		if err := t.queueTable(layout); err != nil {
+		t.conn.AddTable(nftTable(layout.TableID))
+		if err := t.queueContents(layout); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (t *tables) queueTable(layout nft.Table) error {
-	table := t.conn.AddTable(nftTable(layout.TableID))
+func (t *tables) queueContents(layout nft.Table) error {
+	table := nftTable(layout.TableID)
 	chains := make([]*nftables.Chain, len(layout.Chains))
 	for i, c := range layout.Chains {
 		chains[i] = &nftables.Chain{Table: table, Name: c.Name}

@@ -112,7 +112,7 @@ func tableEvent(m netlink.Message) Event {
 	if len(m.Data) < nfgenSize || m.Header.Type&0xff == unix.NFT_MSG_NEWGEN {
 		return Event{}
 	}
-	return Event{tables: strings.HasPrefix(string(attribute(m.Data[nfgenSize:], tableName)), tablePrefix)}
+	return Event{tables: managed(strings.TrimSuffix(string(attribute(m.Data[nfgenSize:], tableName)), "\x00"))}
 }
 
 func attribute(data []byte, kind uint16) []byte {

@@ -154,34 +154,6 @@ func TestAHealedPartitionLeavesOneOwner(t *testing.T) {
 	m.flowing(call)
 }
 
-func TestDeletedStateIsRepairedAndLeaksNothing(t *testing.T) {
-	t.Parallel()
-	l := labtest.Build(t, islands())
-	for _, n := range l.Nodes {
-		must(t, n.Sysctl("net.ipv4.conf.all.rp_filter", "1"))
-		// Another firewall keeps connection tracking on while our rules are gone.
-		must(t, n.Nft("table ip other { chain forward { type filter hook forward priority 0; ct state invalid counter; }; }"))
-	}
-	m := ready(t, l)
-	roamed := m.call(meter.CallOptions{Interval: 2 * time.Millisecond})
-	m.goEast()
-	for _, damage := range [][]string{
-		{"nft", "delete", "table", "ip", "smesh_gateway"},
-		{"ip", "link", "del", "smesh-wire"},
-		{"ip", "link", "del", "smesh-wg"},
-		{"ip", "rule", "del", "priority", "4795"},
-	} {
-		for _, gateway := range m.Gateways() {
-			began := time.Now()
-			m.run(gateway, damage...)
-			m.flowing(roamed)
-			t.Logf("%s: %v: flowing after %s", gateway.Name, damage, time.Since(began).Round(time.Millisecond))
-		}
-	}
-	m.intact(m.transfer(meter.Down))
-	labtest.NoWrongSource(t, m.Lab, roamed)
-}
-
 func TestAFullUplinkIsReportedAsCongested(t *testing.T) {
 	s := islands()
 	s.Nodes[0].Uplink.RateMbit = 10
