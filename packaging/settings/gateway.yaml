@@ -62,10 +62,10 @@ mesh:
   # Takes true or false.
   #balance: true
 
-  # Lets packets skip routing and firewalls for 100 ms after a like one has
-  # passed them. Turn it off to count or police every packet.
-  # Takes true or false.
-  #fast_path: true
+  # When packets may skip routing and firewalls for 100 ms after a like one has
+  # passed them. Choose never to count or police every packet.
+  # Takes busy, always or never.
+  #fast_path: busy
 
 access:
 

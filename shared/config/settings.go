@@ -18,6 +18,16 @@ const (
 	Gateway Role = "gateway"
 )
 
+// FastPath says when a node starts to use its eBPF programs.
+type FastPath string
+
+// The values of mesh.fast_path.
+const (
+	WhenBusy FastPath = "busy"
+	Always   FastPath = "always"
+	Never    FastPath = "never"
+)
+
 // Mode says who decides which router serves a client.
 type Mode string
 
@@ -69,7 +79,7 @@ type Mesh struct {
 	// Balance sends new flows to another gateway while the nearest is congested.
 	Balance bool `yaml:"balance"`
 	// FastPath lets packets skip routing and firewalls where their outcome is known.
-	FastPath bool `yaml:"fast_path"`
+	FastPath FastPath `yaml:"fast_path"`
 }
 
 // Access describes the clients' side. Interface is empty on a relay.
@@ -161,7 +171,7 @@ func Defaults() Settings {
 			DeadAfter:     64 * time.Millisecond,
 			RateMbit:      100,
 			Balance:       true,
-			FastPath:      true,
+			FastPath:      WhenBusy,
 		},
 		Access: Access{
 			Mode:           Associated,

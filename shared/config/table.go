@@ -58,8 +58,8 @@ func table(s *Settings) []setting {
 			"A link's assumed rate in Mbit/s, until it has been measured."},
 		{"mesh.balance", anyNode, one(&s.Mesh.Balance, boolean), "",
 			"Sends new flows to the least loaded gateway while the nearest is congested."},
-		{"mesh.fast_path", anyNode, one(&s.Mesh.FastPath, boolean), "",
-			"Lets packets skip routing and firewalls for 100 ms after a like one has passed them. Turn it off to count or police every packet."},
+		{"mesh.fast_path", anyNode, one(&s.Mesh.FastPath, choice(word, WhenBusy, Always, Never)), "",
+			"When packets may skip routing and firewalls for 100 ms after a like one has passed them. Choose never to count or police every packet."},
 
 		{"access.interface", anyNode, one(&s.Access.Interface, optional(interfaceName)), "wlan0",
 			"Where the clients are: a radio, a bridge or an Ethernet port; up, and with no address. Leave out on a relay."},

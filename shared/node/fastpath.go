@@ -12,22 +12,43 @@ import (
 	"smesh/shared/kernel"
 )
 
-// fast keeps the fast path attached. The kernel takes milliseconds over each
-// interface, so that happens beside the loop, and not before there is traffic.
+// busyRate is the packets a second from which a node is busy.
+const busyRate = 2000
+
+// fast keeps the fast path attached. The kernel holds its routing lock for
+// milliseconds over each program that comes or goes, so that happens beside
+// the loop, and by default only on a node that needs it.
 type fast struct {
-	// wanted is set by the first tunnelled packet.
-	wanted bool
-	path   *fastpath.Path
+	// forwarded is the kernel's count at the time counted.
+	forwarded uint64
+	counted   time.Time
+
+	path *fastpath.Path
 	// devices holds the newest list until the goroutine takes it.
 	devices chan fastpath.Devices
 	done    chan struct{}
 	packets uint64
 }
 
+func (f *fast) wanted(now time.Time, when config.FastPath) bool {
+	return when == config.Always || when == config.WhenBusy && f.busy(now)
+}
+
+// busy reports on the time since its last call.
+func (f *fast) busy(now time.Time) bool {
+	forwarded, err := kernel.Forwarded()
+	if err != nil {
+		return false
+	}
+	before, elapsed := f.forwarded, now.Sub(f.counted)
+	f.forwarded, f.counted = forwarded, now
+	return forwarded > before && float64(forwarded-before) > busyRate*max(elapsed, time.Second).Seconds()
+}
+
 // tendFastPath is called each second.
-func (n *Node) tendFastPath() {
+func (n *Node) tendFastPath(now time.Time) {
 	f := &n.fast
-	if f.wanted && f.done == nil && n.Settings.Mesh.FastPath {
+	if f.done == nil && f.wanted(now, n.Settings.Mesh.FastPath) {
 		f.devices, f.done = make(chan fastpath.Devices, 1), make(chan struct{})
 		n.offerDevices()
 		go func() {

@@ -189,7 +189,7 @@ func (n *Node) housekeep(now time.Time) {
 	if n.ready {
 		n.Alive()
 		n.plane.Sweep()
-		n.tendFastPath()
+		n.tendFastPath(now)
 		n.saveSnapshot(false)
 	}
 }

@@ -133,7 +133,6 @@ func (n *Node) watchKernel() (stop func(), err error) {
 		return nil, err
 	}
 	n.OnNotice(dataplane.NoticeTraffic, func(now time.Time, l kernel.Logged) {
-		n.fast.wanted = true
 		_, dst := l.Addresses()
 		for p := range n.View().Reachable() {
 			if p.Address == dst {

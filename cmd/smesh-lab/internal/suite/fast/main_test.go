@@ -30,6 +30,7 @@ var must = labtest.Must
 func line() scenario.Scenario {
 	return scenario.Scenario{
 		NoOffloads: true,
+		Settings:   scenario.Settings{"mesh.fast_path": "always"},
 		Nodes:      []scenario.Node{{Name: "gw", Relay: true, Uplink: &scenario.Uplink{}}, {Name: "relay", Relay: true}, {Name: "router"}},
 		Links:      scenario.Chain("gw", "relay", "router"),
 		Clients:    []scenario.Client{{Name: "phone"}},

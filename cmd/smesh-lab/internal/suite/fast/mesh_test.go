@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
 
 	"golang.org/x/net/ipv4"
 
@@ -134,7 +135,7 @@ func TestAnotherFirewallIsObeyed(t *testing.T) {
 func TestTheSettingSendsEveryPacketTheLongWay(t *testing.T) {
 	t.Parallel()
 	s := line()
-	s.Nodes[2].Settings = scenario.Settings{"mesh.fast_path": "false"}
+	s.Nodes[2].Settings = scenario.Settings{"mesh.fast_path": "never"}
 	l := labtest.Start(t, s)
 	router := l.Node("router")
 	up, down := openFlow(t, l)
@@ -151,4 +152,47 @@ func TestTheSettingSendsEveryPacketTheLongWay(t *testing.T) {
 	if fast := router.Count("fast_packets"); seen != 2*each || fast > 0 {
 		t.Errorf("the firewall saw %d packets of %d, and %d had a pass", seen, 2*each, fast)
 	}
+}
+
+func TestByDefaultOnlyABusyNodeHasPasses(t *testing.T) {
+	t.Parallel()
+	s := line()
+	s.Settings = nil
+	l := labtest.Start(t, s)
+	call := labtest.Call(t, l.Clients[0], l.Far, meter.CallOptions{})
+	must(t, l.Sleep(3*time.Second)) // three looks at the rate
+	call.Stop()
+	for _, n := range l.Nodes {
+		if fast := n.Count("fast_packets"); fast > 0 {
+			t.Errorf("%s gave passes to %d packets of one call", n.Name, fast)
+		}
+	}
+	download := labtest.Transfer(t, l.Clients[0], l.Far, meter.TransferOptions{RateMbit: 60})
+	_, down := openFlow(t, l)
+	down.awaitPasses(l, l.Nodes...)
+	must(t, download.Stop().Err)
+}
+
+func TestConnectionsRoamWithPassesInForce(t *testing.T) {
+	t.Parallel()
+	s := line()
+	s.Nodes = append(s.Nodes,
+		scenario.Node{Name: "next", At: scenario.Point{1000, 0}},
+		scenario.Node{Name: "island", At: scenario.Point{2000, 0}, Uplink: &scenario.Uplink{}})
+	s.Links = append(s.Links, scenario.Chain("relay", "next")...)
+	l := labtest.Start(t, s)
+	phone := l.Clients[0]
+	up, down := openFlow(t, l)
+	public := up.cross(nil).source
+	download := labtest.Transfer(t, phone, l.Far, meter.TransferOptions{RateMbit: 4})
+	for _, name := range []string{"next", "island", "router", "next"} {
+		down.awaitPasses(l, l.Node("gw"))
+		phone.Roam(l.Node(name), lab.Roam{})
+		must(t, phone.AwaitRouter(patience, l.Node(name)))
+		if got := up.cross(nil).source; got != public {
+			t.Errorf("at %s the flow comes from %s, want %s", name, got, public)
+		}
+	}
+	must(t, download.Stop().Err)
+	labtest.NoWrongSource(t, l)
 }

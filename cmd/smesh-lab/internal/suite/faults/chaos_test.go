@@ -27,6 +27,9 @@ func ring() scenario.Scenario {
 	names := []string{"gw-1", "r-1", "r-2", "gw-2", "r-3", "gw-3", "r-4"}
 	for i, name := range names {
 		n := scenario.Node{Name: name, At: scenario.Point{float64(1000 * i), 0}}
+		if i%2 == 1 || i == 0 { // the calls alone would make no node busy
+			n.Settings = scenario.Settings{"mesh.fast_path": "always"}
+		}
 		if strings.HasPrefix(name, "gw") {
 			n.Uplink = &scenario.Uplink{}
 		}
