@@ -15,6 +15,8 @@ import (
 
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/link"
+	"github.com/safchain/ethtool"
+	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 )
 
@@ -29,7 +31,7 @@ type Devices struct {
 type Path struct {
 	tables
 	gateway bool
-	steps   map[string]step
+	sources map[string]code
 
 	epochs   uint32
 	programs map[string]*ebpf.Program
@@ -42,14 +44,9 @@ type hook struct {
 	program string
 }
 
-const learn = "learn"
-
 // Open makes a path that is attached nowhere.
 func Open(mesh netip.Prefix, gateway bool) (*Path, error) {
-	p := &Path{gateway: gateway, steps: map[string]step{}, programs: map[string]*ebpf.Program{}, attached: map[hook]link.Link{}}
-	for _, s := range []step{relay(), admit(mesh), deliver(), wrap()} {
-		p.steps[s.name] = s
-	}
+	p := &Path{gateway: gateway, programs: map[string]*ebpf.Program{}, attached: map[hook]link.Link{}}
 	for m, spec := range map[**ebpf.Map]ebpf.MapSpec{
 		&p.passes:   {Name: "smesh_passes", Type: ebpf.PerCPUArray, KeySize: 4, ValueSize: passSize, MaxEntries: passCount},
 		&p.state:    {Name: "smesh_state", Type: ebpf.Array, KeySize: 4, ValueSize: 8, MaxEntries: 1},
@@ -60,25 +57,28 @@ func Open(mesh netip.Prefix, gateway bool) (*Path, error) {
 			return nil, errors.Join(err, p.Close())
 		}
 	}
+	p.sources = map[string]code{
+		"relay": p.repeat(relay()), "admit": p.repeat(admit(mesh)), "deliver": p.repeat(deliver()),
+		"wrap": p.repeat(wrap()), "unwrap": p.repeat(unwrap()),
+		"leaving": p.learnLeaving(), "emerging": p.learnEmerging(),
+	}
 	return p, nil
 }
 
 func (p *Path) hooks(d Devices) []hook {
 	const in, out = ebpf.AttachTCXIngress, ebpf.AttachTCXEgress
 	var all []hook
-	for _, device := range d.Backbone {
-		all = append(all, hook{device, out, learn}, hook{device, in, "relay"})
-		if !p.gateway && d.Access != 0 {
-			all = append(all, hook{device, in, "deliver"})
-		}
-	}
+	var unwrapping string
 	switch {
 	case p.gateway:
-		all = append(all, hook{d.Tunnel, out, "wrap"})
+		all, unwrapping = []hook{{d.Tunnel, out, "wrap"}, {d.Tunnel, in, "emerging"}}, "unwrap"
 	case d.Access != 0:
-		all = append(all, hook{d.Access, out, learn}, hook{d.Access, in, "admit"})
+		all, unwrapping = []hook{{d.Access, out, "leaving"}, {d.Access, in, "admit"}}, "deliver"
 	}
-	return slices.DeleteFunc(all, func(h hook) bool { return h.device == 0 })
+	for _, device := range d.Backbone {
+		all = append(all, hook{device, out, "leaving"}, hook{device, in, "relay"}, hook{device, in, unwrapping})
+	}
+	return slices.DeleteFunc(all, func(h hook) bool { return h.device == 0 || h.program == "" })
 }
 
 // Attach puts the programs on these devices and no others.
@@ -94,6 +94,13 @@ func (p *Path) Attach(d Devices) error {
 		if p.attached[h] != nil {
 			continue
 		}
+		if h.program == "emerging" {
+			if err := keepOrder(h.device); errors.Is(err, unix.ENODEV) {
+				continue
+			} else if err != nil {
+				return fmt.Errorf("turn off the tunnel's GRO: %w", err)
+			}
+		}
 		program, err := p.load(h.program)
 		if err != nil {
 			return fmt.Errorf("load the %s program: %w", h.program, err)
@@ -108,14 +115,28 @@ func (p *Path) Attach(d Devices) error {
 	return nil
 }
 
+// keepOrder takes away the tunnel's own queue, in which it merges what it receives.
+// Packets with a pass and without then wait in the same one.
+func keepOrder(tunnel int) error {
+	device, err := netlink.LinkByIndex(tunnel)
+	if errors.As(err, new(netlink.LinkNotFoundError)) {
+		return unix.ENODEV
+	} else if err != nil {
+		return err
+	}
+	tool, err := ethtool.NewEthtool()
+	if err != nil {
+		return err
+	}
+	defer tool.Close()
+	return tool.Change(device.Attrs().Name, map[string]bool{"rx-gro": false})
+}
+
 func (p *Path) load(name string) (program *ebpf.Program, err error) {
 	if program = p.programs[name]; program != nil {
 		return program, nil
 	}
-	spec := ebpf.ProgramSpec{Name: "smesh_" + name, Type: ebpf.SchedCLS, Instructions: p.learn()}
-	if name != learn {
-		spec.Instructions = p.repeat(p.steps[name])
-	}
+	spec := ebpf.ProgramSpec{Name: "smesh_" + name, Type: ebpf.SchedCLS, Instructions: p.sources[name]}
 	if program, err = ebpf.NewProgram(&spec); err == nil {
 		p.programs[name] = program
 	}

@@ -37,7 +37,7 @@ var (
 	passDevice  = field{pass, 36, asm.Word}
 	passLongest = field{pass, 40, asm.Half} // a frame this long has left whole, so no MTU need be known
 	passTicket  = field{pass, 42, asm.Half}
-	passInner   = field{pass, 44, asm.Word} // not 0 if the key's addresses leave inside the tunnel
+	passEnding  = field{pass, 44, asm.Word}
 	passHeaders = field{pass, 48, asm.DWord}
 )
 
@@ -97,11 +97,11 @@ func (t tables) findPass() code {
 
 // ask sends the packet the long way with a ticket, which names the place of
 // its pass. The epoch is taken now, before the kernel looks at any route.
-func (t tables) ask(inner bool) code {
+func (t tables) ask(e ending) code {
 	return labelled(toAsk, join(
 		copyWords(key, passKey, keySize), passExpiry.clear(),
 		t.findState(), stateEpoch.copyTo(passEpoch),
-		passInner.clear(), when(inner, code{asm.Mov.Imm(asm.R1, 1)}, passInner.store(asm.R1)),
+		code{asm.Mov.Imm(asm.R1, int32(e))}, passEnding.store(asm.R1),
 		// The high bits count, so that only the last packet to ask can earn the
 		// pass. Those that wait in a queue on the long way are thus never overtaken.
 		passTicket.load(asm.R1), code{asm.Add.Imm(asm.R1, passCount), asm.Or.Imm(asm.R1, 1<<15), asm.Or.Reg(asm.R1, index)},
@@ -109,27 +109,44 @@ func (t tables) ask(inner bool) code {
 	))
 }
 
-// learn is the program that grants a pass to a packet that leaves with a
-// ticket, if it has been neither translated nor cut into fragments.
-func (t tables) learn() code {
-	const wrapped, compare = "wrapped", "compare"
+// takeTicket goes on only if the packet was the last to ask for a pass, and finds that pass.
+func (t tables) takeTicket() code {
 	return join(
 		code{asm.Mov.Reg(packet, asm.R1)},
 		packetTicket.load(index), code{asm.JEq.Imm(index, 0, toKernel)}, packetTicket.clear(),
 		code{asm.Mov.Reg(asm.R1, index), asm.And.Imm(asm.R1, passCount-1)}, lookUp(t.passes), code{asm.Mov.Reg(pass, asm.R0)},
 		passTicket.load(asm.R1), code{asm.JNE.Reg(asm.R1, index, toKernel)},
-		plainIPv4, packetBatchSize.must(0),
+	)
+}
+
+// grant ends a program that has filled in the rest of the pass.
+func grant() code {
+	return join(
+		packetDevice.copyTo(passDevice),
+		code{asm.FnKtimeGetCoarseNs.Call(), asm.Add.Imm(asm.R0, int32(Lifetime))}, passExpiry.store(asm.R0),
+		end(toKernel, verdictNext),
+	)
+}
+
+// learnLeaving is the program that grants a pass to a packet that leaves with
+// a ticket, if it has been neither translated nor cut into fragments.
+func (t tables) learnLeaving() code {
+	const wrapped, compare = "wrapped", "compare"
+	return join(
+		t.takeTicket(), plainIPv4, packetBatchSize.must(0),
 
 		copyWords(passHeaders, headers, headersSize), // the verifier wants the stack written before it is read
-		passInner.load(asm.R1), code{asm.JNE.Imm(asm.R1, 0, wrapped)},
+		passEnding.load(asm.R1), code{asm.JEq.Imm(asm.R1, int32(leavesWrapped), wrapped), asm.JNE.Imm(asm.R1, int32(leaves), toKernel)},
 		read(ethernetSize+ipAddresses, key, 8), code{asm.Ja.Label(compare)},
 		labelled(wrapped, read(ethernetSize+tunnelSize+ipAddresses, key, 8)),
 		labelled(compare, key.unlike(passKey, toKernel)),
 		read(0, outEthernet, ethernetSize+tunnelSize), whole(outIP),
 
-		copyWords(headers, passHeaders, headersSize),
-		packetDevice.copyTo(passDevice), packetLength.copyTo(passLongest),
-		code{asm.FnKtimeGetCoarseNs.Call(), asm.Add.Imm(asm.R0, int32(Lifetime))}, passExpiry.store(asm.R0),
-		end(toKernel, verdictNext),
+		copyWords(headers, passHeaders, headersSize), packetLength.copyTo(passLongest), grant(),
 	)
+}
+
+// learnEmerging is the same for a packet that comes out of the tunnel, which has no limit of length.
+func (t tables) learnEmerging() code {
+	return join(t.takeTicket(), passEnding.must(int32(emerges)), code{asm.Mov.Imm(asm.R1, 0xffff)}, passLongest.store(asm.R1), grant())
 }

@@ -1,12 +1,9 @@
 package fastpath
 
 import (
-	"net/netip"
-
 	"github.com/cilium/ebpf/asm"
 	"golang.org/x/sys/unix"
 
-	"smesh/shared/addr"
 	"smesh/shared/wire"
 )
 
@@ -55,86 +52,23 @@ func whole(ip field) code {
 	return join(ip.must(0x45), ip.part(ipFragment, asm.Half).load(asm.R1), code{asm.JSet.Imm(asm.R1, network16(0x3fff), toKernel)})
 }
 
-// A step is a stretch of the kernel's forwarding that can be repeated.
-type step struct {
-	name string
-	// received says that the packet comes from a link, with an Ethernet header
-	// and yet to be routed. The others say that it enters or leaves the tunnel.
-	received, wraps, unwraps bool
-	// describe completes the key.
-	describe code
-}
-
-// relay takes a packet from one backbone link to another.
-func relay() step {
-	return step{name: "relay", received: true, describe: join(
-		inIP.part(ipAddresses+4, asm.Word).load(asm.R1), stateSelf.load(asm.R2), code{asm.JEq.Reg(asm.R1, asm.R2, toKernel)},
-		byHosts(destinationPort),
-	)}
-}
-
-// admit takes a client's packet to its gateway. One for another client may need a copy or a clamp.
-func admit(mesh netip.Prefix) step {
-	outsideMesh := join(inIP.part(ipAddresses+4, asm.Word).load(asm.R1), code{
-		asm.And.Imm32(asm.R1, network32(^uint32(0)<<(32-mesh.Bits()))),
-		asm.JEq.Imm32(asm.R1, network32(addr.Uint32(mesh.Addr())), toKernel),
-	})
-	return step{name: "admit", received: true, wraps: true, describe: join(outsideMesh, byHosts(destinationPort),
-		inEthernet.part(ethernetSource, asm.Word).copyTo(key.part(keySender, asm.Word)),
-		inEthernet.part(ethernetSource+4, asm.Half).copyTo(key.part(keySender+4, asm.Half)),
-	)}
-}
-
-// deliver takes a packet from a backbone link, and out of the tunnel, to a client.
-func deliver() step {
-	const congested, gpeIPv4 = 3, 0x0c000001
-	gpe := inTunnel.part(ipSize+8, asm.Word)
-	return step{name: "deliver", received: true, unwraps: true, describe: join(
-		inTunnel.part(ipAddresses+4, asm.Word).unlike(stateSelf, toKernel), whole(inTunnel),
-		inTunnel.part(ipProtocol, asm.Byte).must(unix.IPPROTO_UDP), inTunnel.part(destinationPort, asm.Half).must(network16(wire.TunnelPort)),
-		gpe.must(network32(gpeIPv4)), gpe.part(4, asm.Word).must(network32(wire.TunnelID<<8)),
-		byHosts(sourcePort), inTunnel.part(ipAddresses, asm.Word).copyTo(key.part(keySender, asm.Word)),
-		// The kernel must carry this mark over to the inner header.
-		inTunnel.part(ipTOS, asm.Byte).load(asm.R1), code{asm.And.Imm(asm.R1, congested), asm.JEq.Imm(asm.R1, congested, toKernel)},
-	)}
-}
-
-// wrap takes a packet that a gateway has routed into the tunnel to a backbone link.
-func wrap() step {
-	const local, remote, size = 4, 28, 44 // the helper names them as a receiver would
-	return step{name: "wrap", wraps: true, describe: join(
-		tunnelKey.address(asm.R2), code{asm.Mov.Imm(asm.R3, size), asm.Mov.Imm(asm.R4, 0)}, try(asm.FnSkbGetTunnelKey, toKernel),
-		tunnelKey.part(local, asm.Word).load(asm.R1), key.part(keyAddresses, asm.Word).storeBigEndian(asm.R1),
-		tunnelKey.part(remote, asm.Word).load(asm.R1), key.part(keyAddresses+4, asm.Word).storeBigEndian(asm.R1),
-	)}
-}
-
-// byHosts describes TCP and UDP by their addresses and one port. Without the
-// client's own port, a new connection to the same service needs no new pass.
-func byHosts(port int16) code {
-	const hasPorts = "ports"
-	protocol := inIP.part(ipProtocol, asm.Byte)
-	return join(
-		protocol.load(asm.R1), code{asm.JEq.Imm(asm.R1, unix.IPPROTO_TCP, hasPorts), asm.JNE.Imm(asm.R1, unix.IPPROTO_UDP, toKernel)},
-		labelled(hasPorts, key.part(keyProtocol, asm.Byte).store(asm.R1)),
-		inIP.part(ipAddresses, asm.DWord).copyTo(key),
-		inIP.part(port, asm.Half).copyTo(key.part(keyPort, asm.Half)),
-	)
-}
-
 // repeat is the program that does a step for a packet with a pass, and asks for one otherwise.
 func (t tables) repeat(s step) code {
+	side := int32(0)
+	if s.end == emerges {
+		side = unix.BPF_F_INGRESS
+	}
 	return join(
-		// Delivery comes second on its links, and must leave the relay's ticket alone.
+		// A step that unwraps comes second on its links, and must leave the relay's ticket alone.
 		code{asm.Mov.Reg(packet, asm.R1)}, when(!s.unwraps, packetTicket.clear()), plainIPv4,
 		s.read(), t.findState(), s.makeKey(), t.findPass(), s.rewrite(),
 
 		code{asm.Mov.Imm(asm.R1, 0)}, lookUp(t.repeated), code{
 			asm.LoadMem(asm.R1, asm.R0, 0, asm.DWord), asm.Add.Imm(asm.R1, 1), asm.StoreMem(asm.R0, 0, asm.R1, asm.DWord),
 		},
-		passDevice.load(asm.R1), code{asm.Mov.Imm(asm.R2, 0), asm.FnRedirect.Call(), asm.Return()},
+		passDevice.load(asm.R1), code{asm.Mov.Imm(asm.R2, side), asm.FnRedirect.Call(), asm.Return()},
 
-		t.ask(s.received && s.wraps), end(toKernel, verdictNext), end(toDrop, verdictDrop),
+		t.ask(s.end), end(toKernel, verdictNext), when(s.end != emerges, end(toDrop, verdictDrop)),
 	)
 }
 
@@ -153,7 +87,7 @@ func (s step) read() code {
 
 func (s step) makeKey() code {
 	return join(
-		key.part(8, asm.DWord).clear(), key.part(16, asm.DWord).clear(), s.describe,
+		key.clear(), key.part(8, asm.DWord).clear(), key.part(16, asm.DWord).clear(), s.describe,
 		packetDevice.copyTo(key.part(keyDevice, asm.Word)),
 		// The tunnel copies these bits to its own header.
 		when(s.wraps, inIP.part(ipTOS, asm.Byte).load(asm.R1), code{asm.And.Imm(asm.R1, 3)}, key.part(keyECN, asm.Byte).store(asm.R1)),
@@ -162,8 +96,13 @@ func (s step) makeKey() code {
 
 // rewrite gives the packet the headers of the one that earned the pass.
 func (s step) rewrite() code {
+	c := when(s.unwraps, code{asm.Mov.Imm(asm.R2, -tunnelSize), asm.Mov.Imm(asm.R3, unix.BPF_ADJ_ROOM_MAC), asm.Mov.Imm(asm.R4, 0)},
+		try(asm.FnSkbAdjustRoom, toKernel))
+	if s.end == emerges {
+		return c
+	}
 	size, failed := int32(ethernetSize), toKernel
-	c := copyWords(passHeaders, headers, headersSize)
+	c = join(c, copyWords(passHeaders, headers, headersSize))
 	if s.wraps {
 		c = join(c, tunnelHeader(), code{
 			asm.Mov.Imm(asm.R2, tunnelSize), asm.Mov.Imm(asm.R3, unix.BPF_ADJ_ROOM_MAC),
@@ -172,8 +111,6 @@ func (s step) rewrite() code {
 		size, failed = size+tunnelSize, toDrop
 	}
 	return join(c,
-		when(s.unwraps, code{asm.Mov.Imm(asm.R2, -tunnelSize), asm.Mov.Imm(asm.R3, unix.BPF_ADJ_ROOM_MAC), asm.Mov.Imm(asm.R4, 0)},
-			try(asm.FnSkbAdjustRoom, failed)),
 		when(!s.received, code{asm.Mov.Imm(asm.R2, ethernetSize), asm.Mov.Imm(asm.R3, 0)}, try(asm.FnSkbChangeHead, failed)),
 		write(0, outEthernet, size),
 		when(s.received, countHop(), write(size+ipTTL, inIP.part(ipTTL, asm.Byte), 4)),

@@ -43,7 +43,7 @@ func TestEveryStepWorksWithThePackagesCapabilities(t *testing.T) {
 	down.awaitPasses(l, l.Nodes...)
 	l = startWith(t, capabilities) // with no count left over
 	up, _ := openFlow(t, l)
-	up.awaitPasses(l, l.Node("router"), l.Node("relay"))
+	up.awaitPasses(l, l.Nodes...)
 }
 
 func TestTheMeshWorksWhereProgramsAreRefused(t *testing.T) {
@@ -119,7 +119,7 @@ func TestAnotherFirewallIsObeyed(t *testing.T) {
 	for _, c := range []struct {
 		node, hook string
 		down       bool
-	}{{"router", "forward", false}, {"relay", "forward", false}, {"router", "input", true}, {"gw", "output", true}} {
+	}{{"router", "forward", false}, {"relay", "forward", false}, {"gw", "input", false}, {"router", "input", true}, {"gw", "output", true}} {
 		n := l.Node(c.node)
 		w, down := openFlow(t, l)
 		if c.down {
