@@ -12,8 +12,8 @@ import (
 	"smesh/shared/kernel"
 )
 
-// busyRate is the packets a second from which a node is busy.
-const busyRate = 2000
+// busyRate is the packets a second from which a node is busy: about 80 Mbit/s of TCP.
+const busyRate = 10_000
 
 // fast keeps the fast path attached. The kernel holds its routing lock for
 // milliseconds over each program that comes or goes, so that happens beside

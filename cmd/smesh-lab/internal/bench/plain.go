@@ -25,9 +25,11 @@ var (
 func line() scenario.Scenario {
 	return scenario.Scenario{
 		NoOffloads: true,
-		Nodes:      []scenario.Node{{Name: "gw", Uplink: &scenario.Uplink{}, At: scenario.Point{200, 0}}, {Name: "relay", Relay: true}, {Name: "router"}},
-		Links:      scenario.Chain("gw", "relay", "router"),
-		Clients:    []scenario.Client{{Name: "client", Address: plainClient.Addr()}},
+		// A load that lasts would make the nodes busy, but a short turn may not.
+		Settings: scenario.Settings{"mesh.fast_path": "always"},
+		Nodes:    []scenario.Node{{Name: "gw", Uplink: &scenario.Uplink{}, At: scenario.Point{200, 0}}, {Name: "relay", Relay: true}, {Name: "router"}},
+		Links:    scenario.Chain("gw", "relay", "router"),
+		Clients:  []scenario.Client{{Name: "client", Address: plainClient.Addr()}},
 	}
 }
 

@@ -155,7 +155,6 @@ func TestTheSettingSendsEveryPacketTheLongWay(t *testing.T) {
 }
 
 func TestByDefaultOnlyABusyNodeHasPasses(t *testing.T) {
-	t.Parallel()
 	s := line()
 	s.Settings = nil
 	l := labtest.Start(t, s)
@@ -167,10 +166,18 @@ func TestByDefaultOnlyABusyNodeHasPasses(t *testing.T) {
 			t.Errorf("%s gave passes to %d packets of one call", n.Name, fast)
 		}
 	}
-	download := labtest.Transfer(t, l.Clients[0], l.Far, meter.TransferOptions{RateMbit: 60})
-	_, down := openFlow(t, l)
-	down.awaitPasses(l, l.Nodes...)
-	must(t, download.Stop().Err)
+	up, _ := openFlow(t, l)
+	must(t, l.Await(patience, func() error {
+		for range 20_000 {
+			up.send(nil)
+		}
+		for _, n := range l.Nodes {
+			if n.Count("fast_packets") == 0 {
+				return fmt.Errorf("%s gives no passes in a flood", n.Name)
+			}
+		}
+		return nil
+	}))
 }
 
 func TestConnectionsRoamWithPassesInForce(t *testing.T) {
