@@ -7,14 +7,14 @@
 package fastpath
 
 import (
+	"cmp"
+	"encoding/binary"
 	"errors"
 	"fmt"
-	"io"
+	"maps"
 	"net/netip"
 	"slices"
 
-	"github.com/cilium/ebpf"
-	"github.com/cilium/ebpf/link"
 	"github.com/safchain/ethtool"
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
@@ -33,29 +33,29 @@ type Path struct {
 	gateway bool
 	sources map[string]code
 
-	epochs   uint32
-	programs map[string]*ebpf.Program
-	attached map[hook]link.Link
+	processors int
+	epochs     uint32
+	programs   map[string]object
+	attached   map[hook]object
 }
 
 type hook struct {
 	device  int
-	side    ebpf.AttachType
+	side    side
 	program string
 }
 
 // Open makes a path that is attached nowhere.
 func Open(mesh netip.Prefix, gateway bool) (*Path, error) {
-	p := &Path{gateway: gateway, programs: map[string]*ebpf.Program{}, attached: map[hook]link.Link{}}
-	for m, spec := range map[**ebpf.Map]ebpf.MapSpec{
-		&p.passes:   {Name: "smesh_passes", Type: ebpf.PerCPUArray, KeySize: 4, ValueSize: passSize, MaxEntries: passCount},
-		&p.state:    {Name: "smesh_state", Type: ebpf.Array, KeySize: 4, ValueSize: 8, MaxEntries: 1},
-		&p.repeated: {Name: "smesh_repeated", Type: ebpf.PerCPUArray, KeySize: 4, ValueSize: 8, MaxEntries: 1},
-	} {
-		var err error
-		if *m, err = ebpf.NewMap(&spec); err != nil {
-			return nil, errors.Join(err, p.Close())
-		}
+	p := &Path{gateway: gateway, programs: map[string]object{}, attached: map[hook]object{}}
+	var errs [4]error
+	p.processors, errs[0] = processors()
+	p.passes, errs[1] = newArray("passes", unix.BPF_MAP_TYPE_PERCPU_ARRAY, passSize, passCount)
+	p.state, errs[2] = newArray("state", unix.BPF_MAP_TYPE_ARRAY, stateSize, 1)
+	p.repeated, errs[3] = newArray("repeated", unix.BPF_MAP_TYPE_PERCPU_ARRAY, 8, 1)
+	if err := cmp.Or(errs[:]...); err != nil {
+		p.Close()
+		return nil, err
 	}
 	p.sources = map[string]code{
 		"relay": p.repeat(relay()), "admit": p.repeat(admit(mesh)), "deliver": p.repeat(deliver()),
@@ -66,7 +66,6 @@ func Open(mesh netip.Prefix, gateway bool) (*Path, error) {
 }
 
 func (p *Path) hooks(d Devices) []hook {
-	const in, out = ebpf.AttachTCXIngress, ebpf.AttachTCXEgress
 	var all []hook
 	var unwrapping string
 	switch {
@@ -91,7 +90,7 @@ func (p *Path) Attach(d Devices) error {
 		}
 	}
 	for _, h := range wanted {
-		if p.attached[h] != nil {
+		if _, ok := p.attached[h]; ok {
 			continue
 		}
 		if h.program == "emerging" {
@@ -105,7 +104,7 @@ func (p *Path) Attach(d Devices) error {
 		if err != nil {
 			return fmt.Errorf("load the %s program: %w", h.program, err)
 		}
-		l, err := link.AttachTCX(link.TCXOptions{Interface: h.device, Attach: h.side, Program: program})
+		l, err := program.attach(h.device, h.side)
 		if err == nil {
 			p.attached[h] = l
 		} else if !errors.Is(err, unix.ENODEV) {
@@ -132,12 +131,12 @@ func keepOrder(tunnel int) error {
 	return tool.Change(device.Attrs().Name, map[string]bool{"rx-gro": false})
 }
 
-func (p *Path) load(name string) (program *ebpf.Program, err error) {
-	if program = p.programs[name]; program != nil {
+func (p *Path) load(name string) (object, error) {
+	if program, ok := p.programs[name]; ok {
 		return program, nil
 	}
-	spec := ebpf.ProgramSpec{Name: "smesh_" + name, Type: ebpf.SchedCLS, Instructions: p.sources[name]}
-	if program, err = ebpf.NewProgram(&spec); err == nil {
+	program, err := newProgram(name, p.sources[name])
+	if err == nil {
 		p.programs[name] = program
 	}
 	return program, err
@@ -146,31 +145,23 @@ func (p *Path) load(name string) (program *ebpf.Program, err error) {
 // Void ends every pass. It is to follow each change of routes, of rules, or of the node's own address.
 func (p *Path) Void(self netip.Addr) error {
 	p.epochs++
-	return p.state.Put(uint32(0), state{Epoch: p.epochs, Self: self.As4()})
+	return p.state.first(unix.BPF_MAP_UPDATE_ELEM, encodeState(p.epochs, self))
 }
 
 // Packets counts those that had a pass.
 func (p *Path) Packets() (total uint64, err error) {
-	var each []uint64
-	err = p.repeated.Lookup(uint32(0), &each)
-	for _, n := range each {
-		total += n
+	counts := make([]byte, 8*p.processors)
+	err = p.repeated.first(unix.BPF_MAP_LOOKUP_ELEM, counts)
+	for count := range slices.Chunk(counts, 8) {
+		total += binary.NativeEndian.Uint64(count)
 	}
 	return total, err
 }
 
 // Close sends all packets the long way again.
-func (p *Path) Close() error {
-	var all []io.Closer
-	for _, l := range p.attached {
-		all = append(all, l)
+func (p *Path) Close() {
+	all := slices.AppendSeq(slices.Collect(maps.Values(p.attached)), maps.Values(p.programs))
+	for _, o := range append(all, p.passes, p.state, p.repeated) {
+		_ = o.Close() // fails only for one that was never made
 	}
-	for _, program := range p.programs {
-		all = append(all, program)
-	}
-	var errs []error
-	for _, c := range append(all, p.passes, p.state, p.repeated) {
-		errs = append(errs, c.Close())
-	}
-	return errors.Join(errs...)
 }

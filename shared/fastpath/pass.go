@@ -1,9 +1,10 @@
 package fastpath
 
 import (
+	"encoding/binary"
+	"net/netip"
 	"time"
 
-	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/asm"
 )
 
@@ -45,32 +46,33 @@ const passSize = 48 + headersSize
 
 // tables are the maps that the programs share.
 type tables struct {
-	passes *ebpf.Map
-	// state holds one element, of the type below.
-	state *ebpf.Map
+	passes object
+	// state holds one element, with the fields below.
+	state object
 	// repeated counts packets, for each processor.
-	repeated *ebpf.Map
+	repeated object
 }
 
-// state is what the daemon tells the programs.
-type state struct {
-	// Epoch is raised to void every pass.
-	Epoch uint32
-	Self  [4]byte
-}
-
+// The state is what the daemon tells the programs.
 var (
-	stateEpoch = field{asm.R3, 0, asm.Word}
+	stateEpoch = field{asm.R3, 0, asm.Word} // raised to void every pass
 	stateSelf  = field{asm.R3, 4, asm.Word}
 )
 
+const stateSize = 8
+
+func encodeState(epoch uint32, self netip.Addr) []byte {
+	address := self.As4()
+	return append(binary.NativeEndian.AppendUint32(nil, epoch), address[:]...)
+}
+
 // findState makes the fields of the state valid until the next call.
-func (t tables) findState() code { return code{asm.LoadMapValue(stateEpoch.base, t.state.FD(), 0)} }
+func (t tables) findState() code { return code{asm.LoadMapValue(stateEpoch.base, t.state.fd(), 0)} }
 
 // lookUp points R0 at the element whose index is in R1.
-func lookUp(m *ebpf.Map) code {
+func lookUp(m object) code {
 	return join(scratch.store(asm.R1), scratch.address(asm.R2),
-		code{asm.LoadMapPtr(asm.R1, m.FD()), asm.FnMapLookupElem.Call(), asm.JEq.Imm(asm.R0, 0, toKernel)})
+		code{asm.LoadMapPtr(asm.R1, m.fd()), asm.FnMapLookupElem.Call(), asm.JEq.Imm(asm.R0, 0, toKernel)})
 }
 
 const toAsk = "ask"
