@@ -115,11 +115,11 @@ func (n *NAT) Follow(out owner.Output) {
 		n.forward(f, id)
 	}
 	for client, settled := range out.Settled {
-		n.member(setSettled, client.AsSlice(), settled)
+		n.keep(mapSettled, client.AsSlice(), native(markOut), settled)
 	}
 	for host, pinned := range out.Pinned {
 		_, key := element(host)
-		n.member(setPinned, key, pinned)
+		n.keep(mapPinned, key, native(markOut), pinned)
 	}
 }
 
@@ -139,14 +139,14 @@ func (n *NAT) forward(f owner.Flow, id addr.NodeID) {
 	} else {
 		n.kernel.DeleteElement(ipv4, set, key)
 	}
-	if n.member(setRoamed, f.Client.AsSlice(), n.roamed[f.Client] > 0); n.roamed[f.Client] == 0 {
+	if n.keep(setRoamed, f.Client.AsSlice(), nil, n.roamed[f.Client] > 0); n.roamed[f.Client] == 0 {
 		delete(n.roamed, f.Client)
 	}
 }
 
-func (n *NAT) member(set string, key []byte, in bool) {
+func (n *NAT) keep(set string, key, value []byte, in bool) {
 	if in {
-		n.kernel.SetElement(ipv4, set, key, nil)
+		n.kernel.SetElement(ipv4, set, key, value)
 	} else {
 		n.kernel.DeleteElement(ipv4, set, key)
 	}

@@ -34,13 +34,13 @@ const (
 const DNSPort = 4753
 
 const (
-	setSettled  = "settled"  // clients
+	mapSettled  = "settled"  // a client to the uplink's mark
 	setRoamed   = "roamed"   // clients with an entry in any of the maps
 	mapOwners   = "owners"   // a TCP or UDP flow to its owner's mark
 	mapEchoes   = "echoes"   // a ping, likewise
 	mapPortless = "portless" // a flow of another protocol, likewise
 	mapSticky   = "sticky"   // client and host, likewise
-	setPinned   = "pinned"   // client and host
+	mapPinned   = "pinned"   // client and host, to the uplink's mark
 	setFlows    = "flows"    // counts each client's flows
 	setCrowded  = "crowded"  // clients that have lately had a flow refused
 	setHolding  = "holding"  // meters each client's held packets
@@ -79,13 +79,15 @@ func sets() []nftables.Set {
 		return nftables.Set{Name: name, KeyType: key, IsMap: true, DataType: nftables.TypeMark}
 	}
 	return []nftables.Set{
-		{Name: setSettled, KeyType: client},
+		// What admits a flow is a map too. The chains of a deleted table run on for a
+		// moment, with its maps empty and its sets whole.
+		marks(mapSettled, client),
+		marks(mapPinned, hostAnd()),
 		{Name: setRoamed, KeyType: client},
 		marks(mapOwners, hostAnd(nftables.TypeInetProto, nftables.TypeInetService, nftables.TypeInetService)),
 		marks(mapEchoes, hostAnd(nftables.TypeInetService)),
 		marks(mapPortless, hostAnd(nftables.TypeInetProto)),
 		marks(mapSticky, hostAnd()),
-		{Name: setPinned, KeyType: hostAnd()},
 		{Name: setFlows, KeyType: client, Dynamic: true},
 		{Name: setCrowded, KeyType: client, Dynamic: true, HasTimeout: true, Timeout: time.Minute},
 		{Name: setHolding, KeyType: client, Dynamic: true, HasTimeout: true, Timeout: 5 * time.Second},
@@ -167,12 +169,12 @@ func (n *NAT) admission(l Layout) []nft.Chain {
 		// A packet can be steered just before a change of the sets, and arrive here
 		// just after it: it missed its flow's entry, and finds its client settled.
 		{Name: "missed", Rules: n.ownedElsewhere(hold)},
+		{Name: "settled", Rules: []nft.Rule{nft.Of(nft.Member(setRoamed, nft.Src), nft.Jump("missed")), admit}},
 		{Name: "new", Rules: slices.Concat(
 			[]nft.Rule{
-				nft.Of(nft.Member(setRoamed, nft.Src), nft.Jump("missed")),
 				nft.Of(tcp, nft.TCPFlags.Masked([]byte{0x02}, []byte{0}), hold),
-				nft.Of(nft.Member(setSettled, nft.Src), admit),
-				nft.Of(nft.Member(setPinned, nft.Src, nft.Dst), admit),
+				nft.Of(nft.Mapped(mapSettled, nft.Src), nft.Goto("settled")),
+				nft.Of(nft.Mapped(mapPinned, nft.Src, nft.Dst), nft.Goto("settled")),
 				nft.If(!sticky, opens, nft.Once(setNoticed, nft.Src), nft.Log(LogGroup, Passed)),
 				nft.If(!sticky, opens, admit),
 			},

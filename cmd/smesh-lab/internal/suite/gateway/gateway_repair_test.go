@@ -39,6 +39,22 @@ func TestDeletedStateIsRepairedAndLeaksNothing(t *testing.T) {
 	labtest.NoWrongSource(t, m.Lab, roamed)
 }
 
+// The kernel runs a deleted table's chains for a moment, so the packets are close
+// together. A flow is at risk only once: after that, the kernel tracks it untranslated.
+func TestDeletingTheTableUnderARoamedCallStartsNoFlow(t *testing.T) {
+	m := start(t, island())
+	for range 8 {
+		call := m.call(meter.CallOptions{Interval: 200 * time.Microsecond})
+		m.goEast()
+		m.flowing(call)
+		m.run(m.east, "nft", "delete", "table", "ip", "smesh_gateway")
+		m.flowing(call)
+		call.Stop()
+		labtest.NoWrongSource(t, m.Lab, call)
+		m.goWest()
+	}
+}
+
 // unrepaired does damage, and keeps the daemon from mending it until a packet
 // that matches has come to a hook.
 func (m *mesh) unrepaired(gateway *lab.Node, damage, hook, match string) {
