@@ -35,7 +35,7 @@ const DNSPort = 4753
 
 const (
 	mapSettled  = "settled"  // a client to the uplink's mark
-	setRoamed   = "roamed"   // clients with an entry in any of the maps
+	setRoamed   = "roamed"   // clients with an entry in any of the next four
 	mapOwners   = "owners"   // a TCP or UDP flow to its owner's mark
 	mapEchoes   = "echoes"   // a ping, likewise
 	mapPortless = "portless" // a flow of another protocol, likewise
@@ -169,6 +169,7 @@ func (n *NAT) admission(l Layout) []nft.Chain {
 		// A packet can be steered just before a change of the sets, and arrive here
 		// just after it: it missed its flow's entry, and finds its client settled.
 		{Name: "missed", Rules: n.ownedElsewhere(hold)},
+		// The owners are read last, so they are no older than the entry that admits.
 		{Name: "settled", Rules: []nft.Rule{nft.Of(nft.Member(setRoamed, nft.Src), nft.Jump("missed")), admit}},
 		{Name: "new", Rules: slices.Concat(
 			[]nft.Rule{
