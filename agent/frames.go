@@ -79,7 +79,7 @@ func (p *port) takeDHCP(machine *handoff.Machine, now time.Time, f frame) {
 	answer := func(address netip.Addr) {
 		p.server.OlderRouters = false
 		for peer := range p.view.Reachable() {
-			p.server.OlderRouters = p.server.OlderRouters || peer.Mode != wire.NoAccess && !peer.LinkDNS
+			p.server.OlderRouters = p.server.OlderRouters || peer.Mode != wire.NoAccess && !peer.Features.Has(wire.FeatureLinkDNS)
 		}
 		to, packet := p.server.Reply(m, address)
 		p.node.Add("dhcp_answers", 1)

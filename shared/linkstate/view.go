@@ -96,6 +96,17 @@ func (v *View) Reachable() iter.Seq[*Peer] {
 	}
 }
 
+// Lacking returns the reachable nodes whose programs are too old for a feature.
+func (v *View) Lacking(feature wire.Features) []*Peer {
+	var old []*Peer
+	for p := range v.Reachable() {
+		if !p.Features.Has(feature) {
+			old = append(old, p)
+		}
+	}
+	return old
+}
+
 // Claims returns all claims on a client, from unreachable routers too.
 func (v *View) Claims(mac addr.MAC) []Claim { return v.claims[mac] }
 

@@ -63,8 +63,8 @@ type Node struct {
 	Version string     `cbor:"6,keyasint,omitempty"`
 	// MTU is the smallest on the node's backbone links, wired ones included.
 	MTU uint16 `cbor:"7,keyasint,omitempty"`
-	// LinkDNS says that its clients get DNS at their own gateway address too.
-	LinkDNS bool `cbor:"8,keyasint,omitempty"`
+	// Key 8 is spent.
+	Features Features `cbor:"9,keyasint,omitempty"`
 }
 
 // Link is a usable link from the origin to a neighbour.

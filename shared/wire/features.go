@@ -1,0 +1,18 @@
+package wire
+
+// Features is a set of what a node's program can do that the first release could
+// not. A mesh is upgraded one node at a time, so whatever needs another node's
+// help looks here first. A bit is never reused.
+type Features uint32
+
+// The features.
+const (
+	// FeatureLinkDNS: its clients get DNS at their own gateway address too.
+	FeatureLinkDNS Features = 1 << 0
+)
+
+// OurFeatures are those of this program.
+const OurFeatures = FeatureLinkDNS
+
+// Has reports whether the set holds all of f.
+func (s Features) Has(f Features) bool { return s&f == f }
