@@ -2,7 +2,6 @@ package agent
 
 import (
 	"bytes"
-	"encoding/binary"
 	"errors"
 	"net/netip"
 	"time"
@@ -19,10 +18,6 @@ import (
 // layer2Update starts the LLC XID frame that an access point sends in a
 // station's name when it associates.
 var layer2Update = []byte{0x00, 0x01, 0xaf}
-
-func networkOrder(v uint16) uint16 {
-	return binary.NativeEndian.Uint16(binary.BigEndian.AppendUint16(nil, v))
-}
 
 func (*port) takeLLC(m *handoff.Machine, now time.Time, f frame) {
 	if bytes.HasPrefix(f.payload, layer2Update) {

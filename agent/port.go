@@ -198,7 +198,7 @@ func (p *port) send(to addr.MAC, kind ethernet.EtherType, payload []byte) {
 		return
 	}
 	raw, err := p.conns[0].SyscallConn()
-	address := &unix.SockaddrLinklayer{Ifindex: p.index, Protocol: networkOrder(uint16(kind))}
+	address := &unix.SockaddrLinklayer{Ifindex: p.index, Protocol: addr.NetworkOrder(uint16(kind))}
 	p.node.AfterApply(func() {
 		if err == nil { // never waiting: a full radio queue must not stop the loop
 			_ = raw.Control(func(fd uintptr) { err = unix.Sendto(int(fd), data, unix.MSG_DONTWAIT, address) })

@@ -15,6 +15,7 @@ import (
 	"golang.org/x/net/ipv6"
 	"golang.org/x/sys/unix"
 
+	"smesh/shared/addr"
 	"smesh/shared/kernel"
 )
 
@@ -48,7 +49,7 @@ func (s *splitter) send(packet []byte, width int) {
 	if err != nil {
 		return
 	}
-	protocol := binary.NativeEndian.Uint16(binary.BigEndian.AppendUint16(nil, unix.ETH_P_IPV6))
+	protocol := addr.NetworkOrder(unix.ETH_P_IPV6)
 	to := &unix.SockaddrLinklayer{Protocol: protocol, Ifindex: int(s.tunnel.Load())}
 	_ = raw.Control(func(fd uintptr) {
 		for _, fragment := range split(packet, width) {

@@ -11,6 +11,8 @@ import (
 	"github.com/mdlayher/netlink"
 	"golang.org/x/net/bpf"
 	"golang.org/x/sys/unix"
+
+	"smesh/shared/addr"
 )
 
 // Event is something that happened in the kernel and may have undone our work.
@@ -147,7 +149,7 @@ func ignoreTypes(conn *netlink.Conn, types ...uint16) error {
 	const atType = 4
 	var values []uint32
 	for _, t := range types {
-		values = append(values, uint32(binary.BigEndian.Uint16(binary.NativeEndian.AppendUint16(nil, t))))
+		values = append(values, uint32(addr.NetworkOrder(t)))
 	}
 	return ignore(conn, bpf.LoadAbsolute{Off: atType, Size: 2}, values...)
 }

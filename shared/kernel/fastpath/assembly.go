@@ -5,6 +5,8 @@ import (
 	"slices"
 
 	"github.com/cilium/ebpf/asm"
+
+	"smesh/shared/addr"
 )
 
 // This file has the words that the programs are written in. Each may change
@@ -98,9 +100,7 @@ func blank(f field, bytes int16) code {
 }
 
 // network16 and network32 give what a load finds where a header holds the value.
-func network16(v uint16) int32 {
-	return int32(binary.NativeEndian.Uint16(binary.BigEndian.AppendUint16(nil, v)))
-}
+func network16(v uint16) int32 { return int32(addr.NetworkOrder(v)) }
 
 func network32(v uint32) int32 {
 	return int32(binary.NativeEndian.Uint32(binary.BigEndian.AppendUint32(nil, v)))

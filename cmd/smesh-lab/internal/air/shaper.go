@@ -9,6 +9,7 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
+	"smesh/shared/addr"
 	"smesh/shared/linkstate/medium"
 )
 
@@ -72,7 +73,7 @@ func (p *Port) seed() uint64 {
 }
 
 func (s *shaper) listen(index int) error {
-	all := binary.NativeEndian.Uint16(binary.BigEndian.AppendUint16(nil, unix.ETH_P_ALL))
+	all := addr.NetworkOrder(unix.ETH_P_ALL)
 	return unix.Bind(s.in, &unix.SockaddrLinklayer{Ifindex: index, Protocol: all})
 }
 
