@@ -49,7 +49,7 @@ func (n *NAT) publics(l Layout) []netip.Addr {
 // FindOuter pings only the hosts of uplink.check, and none if the settings give the address.
 func FindOuter(n Node, settings config.Uplink, changed func(time.Time)) *Outer {
 	o := &Outer{}
-	targets := slices.DeleteFunc(slices.Clone(settings.Check), addr.IsPrivate)
+	targets := slices.DeleteFunc(settings.Checked(netip.Addr.Is4), addr.IsPrivate)
 	if len(settings.PublicAddresses) > 0 || len(targets) == 0 {
 		return o
 	}

@@ -193,8 +193,8 @@ func (m *Monitor) elsewhere(index int) (kernel.WayOut, bool) {
 func (m *Monitor) targets() []netip.Addr { return targets(m.settings, m.link.nextHop) }
 
 func targets(settings config.Uplink, nextHop netip.Addr) []netip.Addr {
-	if len(settings.Check) > 0 || !nextHop.IsValid() {
-		return settings.Check
+	if hosts := settings.Checked(netip.Addr.Is4); len(hosts) > 0 || !nextHop.IsValid() {
+		return hosts
 	}
 	return []netip.Addr{nextHop}
 }

@@ -41,6 +41,13 @@ mesh:
   # Takes an IPv4 network of length /8 to /15, like 10.0.0.0/8.
   #prefix: 10.0.0.0/8
 
+  # The clients' IPv6 addresses, the same on every node. Each client gets a /64
+  # of it. With auto it is a unique local /48 that follows from the mesh's
+  # first key.
+  # Takes auto, off, or an IPv6 network of length /32 to /60, like
+  # fd12:3456:789a::/48.
+  #prefix6: auto
+
   # The time between hellos on each link.
   # Takes a duration from 50ms to 1m, with its unit (ms, s, m or h).
   #hello_interval: 1s

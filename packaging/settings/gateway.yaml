@@ -41,6 +41,13 @@ mesh:
   # Takes an IPv4 network of length /8 to /15, like 10.0.0.0/8.
   #prefix: 10.0.0.0/8
 
+  # The clients' IPv6 addresses, the same on every node. Each client gets a /64
+  # of it. With auto it is a unique local /48 that follows from the mesh's
+  # first key.
+  # Takes auto, off, or an IPv6 network of length /32 to /60, like
+  # fd12:3456:789a::/48.
+  #prefix6: auto
+
   # The time between hellos on each link.
   # Takes a duration from 50ms to 1m, with its unit (ms, s, m or h).
   #hello_interval: 1s
@@ -164,9 +171,14 @@ uplink:
   #peers: [198.51.100.6, "gw.example.net:4797"]
 
   # Hosts that are pinged to prove the uplink. The default is the default
-  # route's next hop.
-  # Takes a list, each an IPv4 address.
+  # route's next hop, for each of IPv4 and IPv6.
+  # Takes a list, each an IPv4 or IPv6 address.
   #check: [203.0.113.9]
+
+  # How clients' IPv6 leaves, while the uplink has it. Choose routed if the
+  # provider routes mesh.prefix6 to this gateway.
+  # Takes nat, routed or off.
+  #ipv6: nat
 
   # The UDP port on which other gateways find this one. WireGuard takes the
   # next one up.

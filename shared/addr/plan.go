@@ -21,15 +21,15 @@ const (
 // BlockBits is the length of a client's subnet (SMesh, Table I).
 const BlockBits = 29
 
-// Plan divides the mesh prefix among nodes and clients.
-type Plan struct{ prefix netip.Prefix }
+// Plan divides the mesh prefixes among nodes and clients.
+type Plan struct{ prefix, prefix6 netip.Prefix }
 
 // NewPlan checks that prefix has room for the nodes' /16 and for clients.
 func NewPlan(prefix netip.Prefix) (Plan, error) {
 	if !prefix.Addr().Is4() || prefix.Bits() < 8 || prefix.Bits() > 15 || prefix != prefix.Masked() {
 		return Plan{}, fmt.Errorf("%s is not an IPv4 network of length /8 to /15, like 10.0.0.0/8", prefix)
 	}
-	return Plan{prefix}, nil
+	return Plan{prefix: prefix}, nil
 }
 
 // Prefix returns the whole mesh prefix.

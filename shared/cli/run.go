@@ -33,7 +33,7 @@ func (start Start) run(ctx context.Context, o node.Options) error {
 	if err != nil {
 		return err
 	}
-	o.Key = m.Key
+	o.Key, o.Prefix6 = m.Key, m.Prefix6(o.Settings)
 	return node.Run(ctx, o, func(n *node.Node) error {
 		t := trust.Start(n, trust.Config{Settings: o.Settings, Path: o.ConfigPath, Role: o.Role, Identity: n.Identity, Keys: n.Keys, Log: o.Log}, m)
 		n.OnChange(t.Changed)

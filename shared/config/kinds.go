@@ -124,6 +124,33 @@ var hostAddress = kind[netip.Addr]{"an IPv4 address", func(text string) (netip.A
 	return a, err == nil && a.Is4() && isUnicast(a)
 }, netip.Addr.String}
 
+var anyHostAddress = kind[netip.Addr]{"an IPv4 or IPv6 address", func(text string) (netip.Addr, bool) {
+	a, err := netip.ParseAddr(text)
+	return a.Unmap(), err == nil && a.Zone() == "" && isUnicast(a)
+}, func(a netip.Addr) string {
+	if a.Is6() {
+		return strconv.Quote(a.String())
+	}
+	return a.String()
+}}
+
+var meshPrefix6 = kind[Prefix6]{"auto, off, or an IPv6 network of length /32 to /60, like fd12:3456:789a::/48", func(text string) (Prefix6, bool) {
+	if on, ok := boolean.parse(text); ok || strings.EqualFold(text, "auto") {
+		return Prefix6{Off: ok && !on}, true
+	}
+	prefix, _ := netip.ParsePrefix(text)
+	_, err := addr.Plan{}.WithIPv6(prefix)
+	return Prefix6{Network: prefix}, err == nil
+}, func(p Prefix6) string {
+	switch {
+	case p.Off:
+		return `"off"`
+	case p.Network.IsValid():
+		return strconv.Quote(p.Network.String())
+	}
+	return "auto"
+}}
+
 var meshPrefix = kind[netip.Prefix]{"an IPv4 network of length /8 to /15, like 10.0.0.0/8", func(text string) (netip.Prefix, bool) {
 	prefix, _ := netip.ParsePrefix(text)
 	_, err := addr.NewPlan(prefix)

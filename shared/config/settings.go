@@ -4,6 +4,7 @@ package config
 import (
 	"log/slog"
 	"net/netip"
+	"slices"
 	"time"
 
 	"smesh/shared/addr"
@@ -26,6 +27,16 @@ const (
 	WhenBusy FastPath = "busy"
 	Always   FastPath = "always"
 	Never    FastPath = "never"
+)
+
+// UplinkIPv6 says how clients' IPv6 leaves by an uplink that has it.
+type UplinkIPv6 string
+
+// The values of uplink.ipv6.
+const (
+	IPv6NAT    UplinkIPv6 = "nat"
+	IPv6Routed UplinkIPv6 = "routed"
+	IPv6Off    UplinkIPv6 = "off"
 )
 
 // Mode says who decides which router serves a client.
@@ -69,6 +80,7 @@ type Mesh struct {
 	// Wired lists the Interfaces that cost their latency, not their airtime.
 	Wired         []string      `yaml:"wired"`
 	Prefix        netip.Prefix  `yaml:"prefix"`
+	Prefix6       Prefix6       `yaml:"prefix6"`
 	HelloInterval time.Duration `yaml:"hello_interval"`
 	// ProbeInterval is how long a link's traffic may pause before it is probed.
 	ProbeInterval time.Duration `yaml:"probe_interval"`
@@ -80,6 +92,20 @@ type Mesh struct {
 	Balance bool `yaml:"balance"`
 	// FastPath lets packets skip routing and firewalls where their outcome is known.
 	FastPath FastPath `yaml:"fast_path"`
+}
+
+// Prefix6 is the value of mesh.prefix6. The zero value leaves the choice to the mesh.
+type Prefix6 struct {
+	Off     bool
+	Network netip.Prefix
+}
+
+// Or returns the prefix to use, given the mesh's own choice. It is invalid if IPv6 is off.
+func (p Prefix6) Or(chosen netip.Prefix) netip.Prefix {
+	if p == (Prefix6{}) {
+		return chosen
+	}
+	return p.Network
 }
 
 // Access describes the clients' side. Interface is empty on a relay.
@@ -130,6 +156,7 @@ type Uplink struct {
 	Interface string       `yaml:"interface"`
 	Peers     []Peer       `yaml:"peers"`
 	Check     []netip.Addr `yaml:"check"`
+	IPv6      UplinkIPv6   `yaml:"ipv6"`
 	// Port takes discovery datagrams, and Port+1 WireGuard.
 	Port uint16 `yaml:"port"`
 	// ConnectionlessPorts are UDP ports whose flows have no owner.
@@ -143,6 +170,11 @@ type Uplink struct {
 	MaxFlowsPerClient int              `yaml:"max_flows_per_client"`
 	// CongestedDelay is the queueing delay at which the uplink is congested.
 	CongestedDelay time.Duration `yaml:"congested_delay"`
+}
+
+// Checked returns the hosts of Check that are of one family: netip.Addr.Is4 or Is6.
+func (u Uplink) Checked(family func(netip.Addr) bool) []netip.Addr {
+	return slices.DeleteFunc(slices.Clone(u.Check), func(a netip.Addr) bool { return !family(a) })
 }
 
 // Peer is a gateway on another island. Host is a name or an address.
@@ -190,6 +222,7 @@ func Defaults() Settings {
 		DHCP: DHCP{LeaseTime: 30 * time.Minute},
 		Uplink: Uplink{
 			Port:                DefaultUplinkPort,
+			IPv6:                IPv6NAT,
 			ConnectionlessPorts: []uint16{53, 123},
 			MaxFlowsPerClient:   16384,
 			CongestedDelay:      15 * time.Millisecond,

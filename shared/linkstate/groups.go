@@ -63,14 +63,15 @@ func (v *View) LeasesNear(a netip.Addr) []Claim {
 			leases = append(leases, lease)
 		}
 	}
-	slices.SortFunc(leases, func(a, b Claim) int {
-		return cmp.Or(TrueFirst(a.Router.Reachable, b.Router.Reachable), a.MAC.Compare(b.MAC))
-	})
+	slices.SortFunc(leases, byRight)
 	return leases
 }
 
-// Holder returns the lease of the client that has an address.
+// Holder returns the lease of the client that has an address, of either family.
 func (v *View) Holder(a netip.Addr) (Claim, bool) {
+	if a.Is6() {
+		return v.SubnetHolder(v.plan.SubnetOf(a))
+	}
 	for _, lease := range v.LeasesNear(a) {
 		if lease.Address == a {
 			return lease, true

@@ -48,8 +48,11 @@ type View struct {
 	claims map[addr.MAC][]Claim
 	blocks map[netip.Addr][]addr.MAC // the clients with a claim in each /29, once a claim
 	behind map[addr.MAC][]addr.MAC   // the clients behind each station, once a claim
-	banned map[addr.NodeID]bool
-	stale  bool // the paths need computing
+	// subnets lists the clients with a claim on each /64, once a claim.
+	subnets map[addr.Subnet][]addr.MAC
+	plan    addr.Plan
+	banned  map[addr.NodeID]bool
+	stale   bool // the paths need computing
 }
 
 // Change lists what a Flush changed.
@@ -196,6 +199,7 @@ func (m *Machine) indexClient(p *Peer, old, client *wire.Client) {
 			delete(claims, old.MAC)
 		}
 		unlist(blocks, addr.Block(old.Address).Addr(), old.MAC)
+		unlist(m.view.subnets, old.Subnet, old.MAC)
 		unlist(m.view.behind, old.Behind, old.MAC)
 		m.change.Clients = append(m.change.Clients, old.MAC)
 	}
@@ -203,6 +207,9 @@ func (m *Machine) indexClient(p *Peer, old, client *wire.Client) {
 		claims[client.MAC] = append(slices.Clip(claims[client.MAC]), Claim{p, client})
 		block := addr.Block(client.Address).Addr()
 		blocks[block] = append(blocks[block], client.MAC)
+		if m.cfg.Plan.HasSubnet(client.Subnet) {
+			m.view.subnets[client.Subnet] = append(m.view.subnets[client.Subnet], client.MAC)
+		}
 		if client.Station() != client.MAC {
 			m.view.behind[client.Behind] = append(m.view.behind[client.Behind], client.MAC)
 		}

@@ -8,6 +8,7 @@ package node
 import (
 	"errors"
 	"log/slog"
+	"net/netip"
 	"time"
 
 	"smesh/shared/addr"
@@ -32,8 +33,10 @@ type Options struct {
 	ConfigPath string
 	Role       config.Role
 	Key        seal.Key
-	Version    string
-	Log        *slog.Logger
+	// Prefix6 is the mesh's IPv6 prefix, or invalid if it has none.
+	Prefix6 netip.Prefix
+	Version string
+	Log     *slog.Logger
 	// Ready is called once the kernel forwards, and Alive each second after that.
 	Ready, Alive func()
 }

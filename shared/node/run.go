@@ -31,6 +31,9 @@ import (
 // It calls start before the loop runs, while the node has no address yet.
 func Run(ctx context.Context, options Options, start func(*Node) error) error {
 	plan, err := addr.NewPlan(options.Settings.Mesh.Prefix)
+	if err == nil && options.Prefix6.IsValid() {
+		plan, err = plan.WithIPv6(options.Prefix6)
+	}
 	if err != nil {
 		return err
 	}

@@ -99,7 +99,7 @@ func Start(n Node, cfg Config, m membership.Membership) *Service {
 	s.startRelay()
 	s.startRequests()
 	s.rotation = rotation{sending: s.state.Key, timer: n.NewTimer(s.rotate)}
-	s.settings.timer = n.NewTimer(s.followSettings)
+	s.settings = settings{prefix6: m.Prefix6(cfg.Settings), timer: n.NewTimer(s.followSettings)}
 	s.enforce(time.Now())
 	n.Every(saveRetry, func(time.Time) { s.Flush() })
 	return s

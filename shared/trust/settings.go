@@ -3,6 +3,7 @@ package trust
 import (
 	"bytes"
 	"fmt"
+	"net/netip"
 	"reflect"
 	"strings"
 	"time"
@@ -15,7 +16,9 @@ import (
 // settings tracks the way of the policy's settings into the running daemon.
 type settings struct {
 	// differ says that the settings in force are not those that this run began with.
-	differ    bool
+	differ bool
+	// prefix6 is the one that it began with. A node that came in with a later key learns another.
+	prefix6   netip.Prefix
 	restartAt time.Time
 	timer     *loop.Timer
 }
@@ -53,7 +56,7 @@ func (s *Service) followSettings(now time.Time) {
 			s.settings.timer.SetBy(now.Add(settingsRetry))
 		}
 	}
-	if !s.settings.differ {
+	if !s.settings.differ && s.state.Prefix6(s.cfg.Settings) == s.settings.prefix6 {
 		return
 	}
 	// The next run would know only what is stored, and only the newest key.

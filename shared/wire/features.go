@@ -9,10 +9,12 @@ type Features uint32
 const (
 	// FeatureLinkDNS: its clients get DNS at their own gateway address too.
 	FeatureLinkDNS Features = 1 << 0
+	// FeatureIPv6: it carries its clients' IPv6, and keeps their /64s in its claims.
+	FeatureIPv6 Features = 1 << 6
 )
 
 // OurFeatures are those of this program.
-const OurFeatures = FeatureLinkDNS
+const OurFeatures = FeatureLinkDNS | FeatureIPv6
 
 // Has reports whether the set holds all of f.
 func (s Features) Has(f Features) bool { return s&f == f }

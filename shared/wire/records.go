@@ -102,6 +102,8 @@ type Gateway struct {
 	// Fault is the worst that it has. If its line works it stays Healthy all the
 	// same, for as long as no gateway in reach does less harm.
 	Fault Fault `cbor:"14,keyasint,omitempty"`
+	// IPv6 says that clients' IPv6 reaches the Internet through this gateway, whatever Healthy says.
+	IPv6 bool `cbor:"23,keyasint,omitempty"`
 }
 
 // Load is how busy a gateway's uplink is.
@@ -158,6 +160,8 @@ type Client struct {
 	// identifier. ID is 0 until a request has shown it.
 	Device uint32 `cbor:"10,keyasint,omitempty"`
 	ID     uint32 `cbor:"11,keyasint,omitempty"`
+	// Subnet is the client's IPv6 /64, if it has one.
+	Subnet addr.Subnet `cbor:"22,keyasint,omitempty"`
 }
 
 // Station returns the MAC that the client's frames carry. Limits bind it.

@@ -3,11 +3,14 @@
 package membership
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
+	"net/netip"
 	"path/filepath"
 
+	"smesh/shared/addr"
 	"smesh/shared/config"
 	"smesh/shared/store"
 	"smesh/shared/trust/policy"
@@ -75,6 +78,12 @@ func Load(s config.Settings) (Membership, error) {
 		})
 	}
 	return m, nil
+}
+
+// Prefix6 returns the mesh's IPv6 prefix under the given settings. Its own choice is
+// the same on all nodes that hold the key, and outlasts rotations.
+func (m Membership) Prefix6(s config.Settings) netip.Prefix {
+	return s.Mesh.Prefix6.Or(addr.UniqueLocal(cmp.Or(m.Policy.FirstKey, policy.Fingerprint(m.Key))))
 }
 
 // Enrolled returns the membership of a node that has just joined. Whatever its

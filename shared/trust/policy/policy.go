@@ -37,6 +37,8 @@ type Policy struct {
 	Signers  []Signer      `cbor:"3,keyasint,omitempty" json:"signers"`
 	Revoked  []addr.NodeID `cbor:"4,keyasint,omitempty" json:"revoked"`
 	Key      Epoch         `cbor:"5,keyasint" json:"key"`
+	// FirstKey is the fingerprint of the key that the first rotation replaced. It names the mesh.
+	FirstKey Bytes32 `cbor:"22,keyasint,omitzero" json:"first_key,omitzero"`
 }
 
 // Settings are the mesh-wide settings, as the operator wrote them.
@@ -94,6 +96,7 @@ func (p Policy) Exposed() bool { return len(p.Revoked) > p.Key.Excludes }
 
 // Rotated returns the policy with a new key, which no revoked node may be given.
 func (p Policy) Rotated(key Bytes32) Policy {
+	p.FirstKey = cmp.Or(p.FirstKey, p.Key.Fingerprint)
 	p.Key = Epoch{Number: p.Key.Number + 1, Excludes: len(p.Revoked), Fingerprint: Fingerprint(key)}
 	return p
 }
@@ -107,6 +110,7 @@ func Merge(a, b Policy) Policy {
 	if cmp.Or(cmp.Compare(b.Key.Number, a.Key.Number), cmp.Compare(b.Key.Excludes, a.Key.Excludes), b.Key.Fingerprint.compare(a.Key.Fingerprint)) > 0 {
 		m.Key = b.Key
 	}
+	m.FirstKey = slices.MaxFunc([]Bytes32{a.FirstKey, b.FirstKey}, Bytes32.compare)
 	m.Revoked = slices.Concat(a.Revoked, b.Revoked)
 	slices.Sort(m.Revoked)
 	m.Revoked = slices.Compact(m.Revoked)

@@ -1,0 +1,85 @@
+package addr
+
+import (
+	"encoding/binary"
+	"fmt"
+	"net/netip"
+)
+
+// SubnetBits is the length of a client's IPv6 prefix (RFC 8273).
+const SubnetBits = 64
+
+// Subnet numbers a /64 of the mesh's IPv6 prefix. Zero is the nodes', and so in
+// a claim it means that the client has none.
+type Subnet uint16
+
+// UniqueLocal returns the /48 that a fingerprint names (RFC 4193).
+func UniqueLocal(fingerprint [32]byte) netip.Prefix {
+	b := [16]byte{0xfd}
+	copy(b[1:6], fingerprint[:])
+	return netip.PrefixFrom(netip.AddrFrom16(b), 48)
+}
+
+// WithIPv6 returns the plan with an IPv6 prefix. Of a shorter one it uses the first /48.
+func (p Plan) WithIPv6(prefix netip.Prefix) (Plan, error) {
+	a := prefix.Addr()
+	if !a.Is6() || a.Is4In6() || !a.IsGlobalUnicast() || prefix.Bits() < 32 || prefix.Bits() > 60 || prefix != prefix.Masked() {
+		return Plan{}, fmt.Errorf("%s is not an IPv6 network of length /32 to /60, like fd12:3456:789a::/48", prefix)
+	}
+	p.prefix6 = netip.PrefixFrom(a, max(prefix.Bits(), 48))
+	return p, nil
+}
+
+// Prefix6 returns the mesh's IPv6 prefix, which is invalid if IPv6 is off.
+func (p Plan) Prefix6() netip.Prefix { return p.prefix6 }
+
+// HasIPv6 reports whether there is one. The methods below need it, but for SubnetOf.
+func (p Plan) HasIPv6() bool { return p.prefix6.IsValid() }
+
+// Nodes6 returns the first /64, which clients cannot reach except for Service6.
+func (p Plan) Nodes6() netip.Prefix { return p.Network(0) }
+
+// Service6 is the clients' DNS server. It is no node's address.
+func (p Plan) Service6() netip.Addr { return p.prefix6.Addr().Next() }
+
+// Node6 returns the IPv6 address that goes with a node's address or its alias.
+func (p Plan) Node6(node netip.Addr) netip.Addr {
+	b := p.prefix6.Addr().As16()
+	copy(b[12:], node.AsSlice())
+	return netip.AddrFrom16(b)
+}
+
+// Subnets returns how many clients can have a /64.
+func (p Plan) Subnets() int { return 1<<(SubnetBits-p.prefix6.Bits()) - 1 }
+
+// Subnet returns the /64 that the holder of an IPv4 address is offered on the nth
+// attempt. Successive attempts go through all of them.
+func (p Plan) Subnet(client netip.Addr, attempt int) Subnet {
+	n := uint32(p.Subnets())
+	return Subnet(1 + (hash(client.AsSlice(), 0)%n+uint32(attempt))%n)
+}
+
+// HasSubnet reports whether a client may have s.
+func (p Plan) HasSubnet(s Subnet) bool { return p.HasIPv6() && s != 0 && int(s) <= p.Subnets() }
+
+// Network returns the /64 with a number.
+func (p Plan) Network(s Subnet) netip.Prefix {
+	b := p.prefix6.Addr().As16()
+	binary.BigEndian.PutUint16(b[6:], binary.BigEndian.Uint16(b[6:])|uint16(s))
+	return netip.PrefixFrom(netip.AddrFrom16(b), SubnetBits)
+}
+
+// SubnetOf is the inverse of Network. It is zero for an address that no client can have.
+func (p Plan) SubnetOf(a netip.Addr) Subnet {
+	if !p.prefix6.Contains(a) {
+		return 0
+	}
+	b := a.As16()
+	return Subnet(binary.BigEndian.Uint16(b[6:]) & uint16(p.Subnets()))
+}
+
+// Held returns all that the client with an address may send from: in IPv4 that
+// address, and in IPv6 its /64.
+func Held(a netip.Addr) netip.Prefix {
+	return netip.PrefixFrom(a, min(a.BitLen(), SubnetBits)).Masked()
+}
