@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -92,11 +93,21 @@ func (e *Env) makeWay(text string, force bool) error {
 		return err
 	case string(old) == blank || string(old) == text:
 		return os.Remove(e.ConfigPath)
-	case !force:
+	case !force && !setsNothing(string(old)):
 		return fmt.Errorf("%s exists already; edit it, or replace it with --force", e.ConfigPath)
 	}
 	e.Note("the old settings are in %s.old", e.ConfigPath)
 	return os.Rename(e.ConfigPath, e.ConfigPath+".old")
+}
+
+// setsNothing recognises the sample of any version: it has only comments and the names of sections.
+func setsNothing(text string) bool {
+	for line := range strings.Lines(text) {
+		if line = strings.TrimSpace(line); line != "" && line[0] != '#' && !strings.HasSuffix(line, ":") {
+			return false
+		}
+	}
+	return true
 }
 
 func (e *Env) createKey() error {

@@ -32,7 +32,7 @@ stored unless the gateway accepts the token, and proves that it made it.`, func(
 			return err
 		}
 		if run {
-			return e.run(cmd.Context())
+			return e.run(cmd.Context(), false)
 		}
 		_, err := fmt.Fprintf(e.Out, "Start the daemon with `service %[1]s start`, or `%[1]s run`.\n", e.program.name)
 		return err

@@ -49,7 +49,7 @@ type program struct {
 	role     config.Role
 	commands []func(*Env) *cobra.Command
 
-	run     func(context.Context, node.Options) error
+	run     func(context.Context, node.Options, func(*node.Node)) error
 	cleanup func(config.Settings) error
 	stored  func(stateDir string) (membership.Membership, error)
 }
@@ -104,7 +104,8 @@ func rootCommand(e *Env) *cobra.Command {
 		return fmt.Errorf("%w; see `%s --help`", err, cmd.CommandPath())
 	})
 	root.PersistentFlags().StringVarP(&e.ConfigPath, "config", "c", config.DefaultPath(e.program.role), "the settings `file`")
-	root.AddCommand(e.runCommand(), e.checkCommand(), e.initCommand(), e.doctorCommand(), e.cleanupCommand(), e.versionCommand(),
+	root.AddCommand(e.runCommand(), e.reloadCommand(), e.waitCommand(),
+		e.checkCommand(), e.initCommand(), e.doctorCommand(), e.cleanupCommand(), e.versionCommand(),
 		e.statusCommand(), e.nodesCommand(), e.routesCommand(), e.clientsCommand(), e.eventsCommand(), e.joinCommand(), e.keyCommand())
 	if e.program.role == config.Gateway {
 		root.Short = "Internet gateway of an SMesh roaming Wi-Fi mesh"

@@ -47,7 +47,7 @@ func (n *site) read(name string) string {
 }
 
 func (n *site) set(more string) {
-	n.write("node.yaml", "run_dir: .\nmesh.key_file: mesh.key\nuplink.interface: eth0\n"+more+"\n")
+	n.write("node.yaml", "run_dir: .\nmesh.key_file: mesh.key\nuplink.interface: lo\n"+more+"\n")
 }
 
 // transcript is a stream that a test can read while a command writes it.
@@ -188,6 +188,8 @@ func TestInitReplacesThePackagesUntouchedFile(t *testing.T) {
 	n.write("node.yaml", blank)
 	n.want(0, "init", "--uplink", "wan0")
 	n.contains(n.read("node.yaml"), "\n  interface: wan0\n")
+	n.write("node.yaml", "# As an earlier version had it.\n"+blank)
+	n.want(0, "init", "--uplink", "wan0")
 }
 
 func TestCleanupWorksAfterABadEdit(t *testing.T) {

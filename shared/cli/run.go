@@ -1,13 +1,13 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"log/slog"
 	"os"
 	"os/signal"
 	"strings"
-	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -16,6 +16,8 @@ import (
 
 	"smesh/shared/config"
 	"smesh/shared/node"
+	"smesh/shared/node/control"
+	"smesh/shared/node/health"
 	"smesh/shared/radio"
 	"smesh/shared/trust"
 	"smesh/shared/trust/membership"
@@ -28,13 +30,14 @@ const restartPause = 200 * time.Millisecond
 type Start func(*node.Node, *trust.Service) error
 
 // run returns nil once ctx ends. It is called again after a reload, and after node.ErrRestart.
-func (start Start) run(ctx context.Context, o node.Options) error {
+func (start Start) run(ctx context.Context, o node.Options, attach func(*node.Node)) error {
 	m, err := membership.Load(o.Settings)
 	if err != nil {
 		return err
 	}
 	o.Key, o.Prefix6 = m.Key, m.Prefix6(o.Settings)
 	return node.Run(ctx, o, func(n *node.Node) error {
+		attach(n)
 		t := trust.Start(n, trust.Config{Settings: o.Settings, Path: o.ConfigPath, Role: o.Role, Identity: n.Identity, Keys: n.Keys, Log: o.Log}, m)
 		n.OnChange(t.Changed)
 		n.OnClose(t.Flush)
@@ -44,17 +47,28 @@ func (start Start) run(ctx context.Context, o node.Options) error {
 }
 
 func (e *Env) runCommand() *cobra.Command {
-	return command("run", "Run the daemon", `Stays in the foreground and logs to standard error. SIGHUP reloads the
+	var toSyslog bool
+	cmd := command("run", "Run the daemon", `Stays in the foreground and logs to standard error. SIGHUP reloads the
 settings; a bad file leaves the old ones in force. SIGINT and SIGTERM stop the
-daemon but leave its routes in the kernel, so a restart drops nothing.`, e.run)
+daemon but leave its routes in the kernel, so a restart drops nothing.`, func(ctx context.Context) error {
+		return e.run(ctx, toSyslog)
+	})
+	cmd.Flags().BoolVar(&toSyslog, "syslog", false, "log to syslog, and only a fatal error to standard error")
+	return cmd
 }
 
-func (e *Env) run(ctx context.Context) error {
-	s := supervisor{env: e, hangups: make(chan os.Signal, 1)}
+func (e *Env) run(ctx context.Context, toSyslog bool) error {
+	s := supervisor{env: e, hangups: make(chan os.Signal, 1), reloads: make(chan chan<- error)}
 	signal.Notify(s.hangups, syscall.SIGHUP)
 	defer signal.Stop(s.hangups)
-	s.log = slog.New(slog.NewTextHandler(e.Err, &slog.HandlerOptions{Level: &s.level}))
-	return s.run(ctx)
+	s.log = e.newLog(&s.level, toSyslog)
+	err := s.run(ctx)
+	if err != nil {
+		e.recordFailure(err)
+		s.notify("STATUS=" + strings.ReplaceAll(err.Error(), "\n", "; "))
+	}
+	s.answer(cmp.Or(err, control.ErrNotRunning))
+	return err
 }
 
 // supervisor runs the node again whenever its settings change.
@@ -63,6 +77,11 @@ type supervisor struct {
 	log     *slog.Logger
 	level   slog.LevelVar
 	hangups chan os.Signal
+	reloads chan chan<- error
+	// callers have asked for a reload, and wait for its outcome.
+	callers []chan<- error
+	// refusal is why the settings in force are not those of the file.
+	refusal error
 }
 
 // outcome is how one run ended.
@@ -97,11 +116,12 @@ func (s *supervisor) run(ctx context.Context) error {
 			settings = *end.reloaded
 		case restart:
 			time.Sleep(restartPause - time.Since(began))
-			if fresh := s.reload(); fresh != nil {
+			if fresh := s.reload(settings); fresh != nil {
 				settings = *fresh
 			}
 		case end.err != nil && !end.wasReady && fallback != nil:
 			s.log.Error("the new settings did not start; going back to the old ones", "error", end.err)
+			s.refuse(end.err)
 			settings, fallback = *fallback, nil
 		default:
 			return end.err
@@ -135,47 +155,45 @@ func (s *supervisor) runOnce(ctx context.Context, settings config.Settings) (end
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	s.level.Set(settings.LogLevel)
-	var ready atomic.Bool
-	done := make(chan error, 1)
+	var board *health.Board // set before the node is ready
+	ready, done := make(chan struct{}, 1), make(chan error, 1)
+	defer func() { end.wasReady = end.wasReady || len(ready) > 0 }()
 	go func() {
 		done <- s.env.program.run(ctx, node.Options{
 			Settings: settings, ConfigPath: s.env.ConfigPath, Role: s.env.program.role, Log: s.log, Version: Version,
-			Ready: func() { ready.Store(true); s.notify(daemon.SdNotifyReady) },
+			Ready: func() { ready <- struct{}{} },
 			Alive: func() { s.notify(daemon.SdNotifyWatchdog) },
+		}, func(n *node.Node) {
+			board = n.Board
+			control.Handle(n.Control, commandReload, s.askReload)
 		})
 	}()
 	for {
 		select {
 		case end.err = <-done:
-			end.wasReady = ready.Load()
 			return end
+		case <-ready:
+			end.wasReady = true
+			forgetFailure(settings.RunDir)
+			s.notify(daemon.SdNotifyReady)
 		case <-s.hangups:
-			if fresh := s.reload(); fresh != nil {
-				s.log.Info("reloading the settings", "file", s.env.ConfigPath)
-				s.notify(daemon.SdNotifyReloading)
-				end.reloaded = fresh
-				cancel()
-			}
+			end.reloaded = s.reload(settings)
+		case caller := <-s.reloads:
+			s.callers = append(s.callers, caller)
+			end.reloaded = s.reload(settings)
+		}
+		if end.reloaded != nil {
+			s.log.Info("reloading the settings", "file", s.env.ConfigPath)
+			s.notify(daemon.SdNotifyReloading)
+			cancel()
+			end.err = <-done
+			return end
+		}
+		if end.wasReady {
+			board.Report("reload", s.refusal, "mend the cause, and reload")
+			s.answer(cmp.Or(s.refusal, missingInterfaces(settings)))
 		}
 	}
-}
-
-// reload returns the settings as they are now, or logs why it cannot.
-func (s *supervisor) reload() *config.Settings {
-	settings, err := s.env.Settings()
-	if err == nil {
-		// Without this, a damaged key would fail the old settings as well.
-		if _, keyErr := config.ReadKey(settings.Mesh.KeyFile); errors.Is(keyErr, config.ErrDamagedKey) {
-			err = keyErr
-		}
-	}
-	if err != nil {
-		for line := range strings.SplitSeq(err.Error(), "\n") {
-			s.log.Error("not reloaded; the old settings stay in force", "mistake", line)
-		}
-		return nil
-	}
-	return &settings
 }
 
 // notify tells systemd, and does nothing under any other parent.

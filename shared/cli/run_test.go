@@ -11,6 +11,8 @@ import (
 	"testing"
 
 	"smesh/shared/node"
+	"smesh/shared/node/control"
+	"smesh/shared/node/health"
 	"smesh/shared/trust/membership"
 )
 
@@ -18,10 +20,22 @@ import (
 // and ends with whatever is sent on the channel.
 func (n *site) runs() (*process, chan<- error) {
 	end := make(chan error)
-	n.program.run = func(ctx context.Context, d node.Options) error {
+	n.program.run = func(ctx context.Context, d node.Options, attach func(*node.Node)) error {
 		if d.Settings.Name == "doomed" {
 			return errors.New("no such interface")
 		}
+		running := &node.Node{Control: &control.Server{}, Board: health.New(d.Log)}
+		attach(running)
+		control.Handle(running.Control, control.CommandStatus, func(control.None) (control.Status, error) {
+			_, warnings := running.Read()
+			return control.Status{Ready: true, Warnings: warnings}, nil
+		})
+		listener, err := control.Listen(d.Settings.RunDir)
+		if err != nil {
+			return err
+		}
+		defer listener.Close()
+		go running.Control.Serve(listener)
 		d.Ready()
 		d.Alive()
 		d.Log.Info("up", "name", d.Settings.Name)
@@ -104,10 +118,12 @@ func TestSystemdIsKeptInformed(t *testing.T) {
 	var told transcript
 	go func() { _, _ = io.Copy(&told, systemd) }()
 	p, _ := n.runs()
-	n.reloadWith("name: second")
-	n.await(&p.err, "msg=up name=second")
+	n.await(&told, "READY=1")
+	n.want(0, "reload")
 	p.cancel()
-	n.await(&told, "READY=1WATCHDOG=1RELOADING=1READY=1WATCHDOG=1STOPPING=1")
+	n.await(&told, "STOPPING=1")
+	n.contains(told.String(), "WATCHDOG=1")
+	n.contains(strings.ReplaceAll(told.String(), "WATCHDOG=1", ""), "READY=1RELOADING=1READY=1STOPPING=1")
 }
 
 func TestClashingMeshWideSettingsDoNotStrandANode(t *testing.T) {
@@ -118,4 +134,49 @@ func TestClashingMeshWideSettingsDoNotStrandANode(t *testing.T) {
 	}
 	p, _ := n.runs()
 	n.contains(p.err.String(), "starting without the mesh-wide settings", "handoff.active_interval")
+}
+
+func TestReloadCommandTellsTheOutcome(t *testing.T) {
+	n := newSite(t)
+	n.set("name: first\naccess.interface: absent0")
+	p, _ := n.runs()
+	for _, step := range []struct {
+		settings, complaint string
+		refused             bool
+	}{
+		{"name: second", "", false},
+		{"namex: third", "namex: no such setting", true},
+		{"name: doomed", "no such interface", true},
+		{"name: third\nmesh.interfaces: [absent1]", "no interface absent1; the new settings are in force", false},
+		{"name: fourth", "", false},
+	} {
+		n.set(step.settings)
+		_, said := n.want(min(len(step.complaint), 1), "reload")
+		n.contains(said, step.complaint)
+		if status, _ := n.want(0, "status", "--json"); strings.Contains(status, "old settings stay in force") != step.refused {
+			t.Errorf("after %q: %s", step.settings, status)
+		}
+	}
+	n.write("node.yaml", "run_dir: .\nuplink.interface: absent2\nname: fifth")
+	_, said := n.want(1, "reload")
+	n.contains(said, "old settings stay in force", "uplink.interface: there is no interface absent2")
+	if p.cancel(); p.wait() != 0 || strings.Contains(p.err.String(), "name=fifth") {
+		t.Errorf("it gave up its uplink:\n%s", &p.err)
+	}
+}
+
+func TestWaitTellsHowTheStartEnded(t *testing.T) {
+	n := newSite(t)
+	_, said := n.want(1, "wait", "--timeout=0")
+	n.contains(said, "not running")
+	n.set("name: [")
+	n.want(exitBadSettings, "run")
+	_, said = n.want(1, "wait", "--timeout=0")
+	n.contains(said, "did not start", "node.yaml")
+
+	n.set("name: first")
+	waiting := n.start("wait")
+	if n.runs(); waiting.wait() != 0 {
+		t.Errorf("an earlier failure was taken for this run's: %s", &waiting.err)
+	}
 }
