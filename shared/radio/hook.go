@@ -2,6 +2,7 @@ package radio
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"log/slog"
 	"os"
@@ -25,6 +26,8 @@ const (
 	hookRetry  = 30 * time.Second
 )
 
+var errNoHook = errors.New("radio.ssid and radio.channel are not applied here, because this node has no radio.hook")
+
 // Node is what the hook needs of its node.
 type Node interface {
 	Context() context.Context
@@ -36,7 +39,13 @@ type Node interface {
 // what, so a restart of the daemon leaves the radio alone, and a reboot does not.
 func Configure(n Node, settings config.Settings, log *slog.Logger) {
 	radio, record := settings.Radio, filepath.Join(settings.RunDir, "radio.json")
-	if radio.Hook == "" || radio.SSID == "" && radio.Channel == 0 {
+	if radio.SSID == "" && radio.Channel == 0 {
+		return
+	}
+	if radio.Hook == "" {
+		if settings.Access.Interface != "" { // a relay has no clients' network
+			n.Report("radio", errNoHook, "set radio.hook in this node's file; on OpenWrt, to /usr/libexec/smesh/uci-radio")
+		}
 		return
 	}
 	variables := hookVariables(settings)
