@@ -13,6 +13,7 @@ import (
 
 	"smesh/shared/config"
 	"smesh/shared/node/control"
+	"smesh/shared/node/host"
 	"smesh/shared/trust/enrol"
 	"smesh/shared/trust/identity"
 	"smesh/shared/trust/membership"
@@ -69,8 +70,11 @@ func (e *Env) join(ctx context.Context, text string, timeout time.Duration) erro
 	if _, err := control.Call[control.Status](ctx, settings.RunDir, control.CommandStatus, control.None{}); err == nil {
 		return errors.New("the daemon is running with the key that it has: stop it, and join again")
 	}
+	if err := host.Missing(settings); err != nil {
+		e.Note("%v", err)
+	}
 
-	grant, err := enrol.Join(ctx, settings, self, token, timeout)
+	grant, err := askToJoin(ctx, settings, self, token, timeout)
 	if err != nil {
 		return err
 	}
@@ -94,6 +98,15 @@ func (e *Env) join(ctx context.Context, text string, timeout time.Duration) erro
 	gateway, _ := p.Signer(grant.Signed.Signer)
 	_, err = fmt.Fprintf(e.Out, "%s has joined the mesh of %s, as node %s.\n", control.Plain(settings.Name), control.Plain(gateway.Name), self.ID())
 	return err
+}
+
+func askToJoin(ctx context.Context, s config.Settings, self identity.Identity, token enrol.Token, timeout time.Duration) (*enrol.Grant, error) {
+	restore, err := host.LendLinkLocal(s.Mesh.Interfaces, self.ID().LinkLocal())
+	defer restore()
+	if err != nil {
+		return nil, err
+	}
+	return enrol.Join(ctx, s, self, token, timeout)
 }
 
 // checkWritable creates nothing, and so asks about the nearest directory that exists.

@@ -37,6 +37,9 @@ func (s Switch) Number() int {
 // Writable is false for a switch of the whole machine, when seen from a container.
 func (s Switch) Writable() bool { return unix.Access(s.path(), unix.W_OK) == nil }
 
+// Write sets a switch at once. Cleanup does not know of it.
+func (s Switch) Write(value string) error { return os.WriteFile(s.path(), []byte(value), 0o600) }
+
 func (s Switch) path() string { return filepath.Join("/proc/sys/net", string(s)) }
 
 // SetSwitch wants a switch to have a value. Cleanup restores the old one.
@@ -92,7 +95,7 @@ func (k *Kernel) writeSwitch(s Switch, value string) error {
 	if _, noted := k.journal.Switches[s]; !noted {
 		k.journal.Switches[s], k.journal.changed = old, true
 	}
-	return wrap(os.WriteFile(s.path(), []byte(value), 0o600), "set a kernel switch (/proc/sys/net must be writable)")
+	return wrap(s.Write(value), "set a kernel switch (/proc/sys/net must be writable)")
 }
 
 func (k *Kernel) restoreSwitch(s Switch) error {
@@ -102,7 +105,7 @@ func (k *Kernel) restoreSwitch(s Switch) error {
 	}
 	delete(k.journal.Switches, s)
 	k.journal.changed = true
-	return wrap(except(os.WriteFile(s.path(), []byte(old), 0o600), fs.ErrNotExist), "restore a kernel switch")
+	return wrap(except(s.Write(old), fs.ErrNotExist), "restore a kernel switch")
 }
 
 // Forwarded counts the IPv4 packets that the kernel has routed on. Unlike the

@@ -86,11 +86,11 @@ func (j *joiner) diagnose() error {
 		return errors.New("the gateway accepted the token, but then fell silent; check the links, and join with a new token")
 	case j.forged:
 		return errors.New("a false gateway answered, which could not prove that it made the token; see that the real one is in reach")
-	case j.heard:
+	case j.heard && j.sent:
 		return errors.New("a mesh is in range, but the gateway that made the token is not in it: " +
 			"it is another mesh or a false gateway, or yours is off; check the token and the gateway")
 	case !j.sent && j.unsent != nil:
-		return fmt.Errorf("nothing could be sent (%w); each of mesh.interfaces must be up, with carrier and an IPv6 link-local address", j.unsent)
+		return fmt.Errorf("nothing could be sent (%w); each of mesh.interfaces must exist and be up, with carrier", j.unsent)
 	}
 	return errors.New("no mesh node was heard; check the links, that a neighbour runs, and that firewalls let UDP 4796 in")
 }
@@ -130,10 +130,7 @@ func openSockets(ctx context.Context, settings config.Settings) (_ *sockets, err
 }
 
 func destinations(ctx context.Context, s config.Settings) (all []netip.AddrPort, err error) {
-	for _, name := range s.Mesh.Interfaces {
-		if _, err := net.InterfaceByName(name); err != nil {
-			return nil, fmt.Errorf("mesh.interfaces: there is no interface %q: create it, or name another", name)
-		}
+	for _, name := range s.Mesh.Interfaces { // those that are missing may yet appear
 		all = append(all, netip.AddrPortFrom(netip.IPv6LinkLocalAllNodes().WithZone(name), wire.ControlPort))
 	}
 	for _, peer := range s.Uplink.Peers {
