@@ -69,7 +69,7 @@ func (p *port) followInterface() error {
 		return nil
 	}
 	if p.close(); !ok {
-		return fmt.Errorf("the access interface %s is gone", p.access.Interface)
+		return nil // the node warns of that
 	}
 	p.index = link.Index
 	err := errors.Join(p.listen(unix.ETH_P_ARP, nil, p.takeARP), p.listen(unix.ETH_P_IP, dhcpOnly, p.takeDHCP), p.listen(unix.ETH_P_802_2, nil, p.takeLLC))

@@ -26,6 +26,8 @@ const (
 	searchPause = 10 * time.Second
 )
 
+const ethernetMTU = 1500
+
 // State is the uplink at one moment.
 type State struct {
 	// Address is the last one that the uplink had, with its subnet.
@@ -79,9 +81,8 @@ func Open(settings config.Uplink) (_ *Monitor, err error) {
 	if m.handle, err = netlink.NewHandle(unix.NETLINK_ROUTE); err != nil {
 		return nil, fmt.Errorf("open a netlink socket: %w", err)
 	}
-	if m.read(); m.link.fault == Missing {
-		return nil, fmt.Errorf("uplink.interface: there is no interface %q; `ip link` lists those that exist", settings.Interface)
-	}
+	m.state.MTU = ethernetMTU // until the interface exists
+	m.read()
 	groups := uint32(unix.RTMGRP_LINK | unix.RTMGRP_IPV4_IFADDR | unix.RTMGRP_IPV4_ROUTE)
 	if m.events, err = mdnetlink.Dial(unix.NETLINK_ROUTE, &mdnetlink.Config{Groups: groups}); err != nil {
 		return nil, fmt.Errorf("open a netlink socket: %w", err)

@@ -126,6 +126,11 @@ func (k *Kernel) readLinks() (bool, error) {
 		}
 	}
 	changed := !maps.Equal(links, k.links)
+	for name, link := range links {
+		if k.links[name].Index != link.Index {
+			k.journal.rename(k.linkName(link.Index), name)
+		}
+	}
 	k.links = links
 	return changed, nil
 }
@@ -160,7 +165,7 @@ func (k *Kernel) applyDevices() error {
 func (k *Kernel) applyDevice(d Device) error {
 	parent, ok := k.links[d.Parent]
 	if !ok && d.Parent != "" {
-		return nil
+		return k.deleteDevice(d.Name) // its parent may live on under another name
 	}
 	link, exists := k.links[d.Name]
 	if exists && d.Parent != "" && link.Parent != parent.Index {

@@ -3,8 +3,10 @@ package kernel
 import (
 	"errors"
 	"io/fs"
+	"maps"
 	"os"
 	"path/filepath"
+	"strings"
 
 	"smesh/shared/store"
 )
@@ -40,6 +42,24 @@ func (j *journal) save() error {
 	err := store.Save(j.path, j)
 	j.changed = err != nil
 	return err
+}
+
+// rename follows an interface, which takes our changes along to its new name.
+func (j *journal) rename(from, to string) {
+	if from == "" {
+		return
+	}
+	for s, old := range maps.Clone(j.Switches) {
+		if moved := Switch(strings.Replace(string(s), "/"+from+"/", "/"+to+"/", 1)); moved != s {
+			delete(j.Switches, s)
+			j.Switches[moved], j.changed = old, true
+		}
+	}
+	for i, a := range j.Addresses {
+		if a.Device == from {
+			j.Addresses[i].Device, j.changed = to, true
+		}
+	}
 }
 
 // Cleanup removes all that any run has installed, and restores the switches.

@@ -1,9 +1,9 @@
 package node
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
-	"net"
 	"os"
 	"path/filepath"
 	"strings"
@@ -12,20 +12,17 @@ import (
 	"golang.org/x/sys/unix"
 
 	"smesh/shared/config"
+	"smesh/shared/node/host"
 )
 
 // preflight finds what it can before anything is changed.
 func preflight(s config.Settings) error {
-	errs := []error{checkPrivileges()}
-	for _, name := range s.Mesh.Interfaces {
-		errs = append(errs, checkInterface("mesh.interfaces", name))
+	errs := []error{checkPrivileges(), checkAccess(s)}
+	for _, i := range host.Interfaces(s) {
+		if i.Name != s.Access.Interface {
+			errs = append(errs, checkNoPort(i.Setting, i.Name))
+		}
 	}
-	errs = append(errs,
-		checkInterface("access.interface", s.Access.Interface),
-		checkInterface("access.monitor", s.Access.Monitor),
-		checkInterface("uplink.interface", s.Uplink.Interface),
-		checkBridgeFilter(s),
-	)
 	if _, err := os.Stat("/proc/sys/net/ipv6"); err != nil {
 		errs = append(errs, errors.New("the kernel has no IPv6, which backbone links need for their link-local addresses: "+
 			"load the module ipv6, or boot without ipv6.disable=1"))
@@ -42,18 +39,14 @@ func checkPrivileges() error {
 	return nil
 }
 
-func checkInterface(setting, name string) error {
-	if name == "" {
-		return nil
-	}
+func checkAccess(s config.Settings) error {
+	return cmp.Or(host.Takeover(s), checkNoPort("access.interface", s.Access.Interface), checkBridgeFilter(s))
+}
+
+func checkNoPort(setting, name string) error {
 	link, err := netlink.LinkByName(name)
 	if err != nil {
-		var names []string
-		all, _ := net.Interfaces() // only for the hint
-		for _, i := range all {
-			names = append(names, i.Name)
-		}
-		return fmt.Errorf("%s: there is no interface %q: create it, or name one of %s", setting, name, strings.Join(names, ", "))
+		return nil // it is taken when it appears
 	}
 	if master, err := netlink.LinkByIndex(link.Attrs().MasterIndex); err == nil && master.Type() == "bridge" {
 		return fmt.Errorf("%s: %s is a port of the bridge %s, which takes all its packets: name the bridge, or take the port out of it",

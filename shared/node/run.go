@@ -26,10 +26,7 @@ import (
 	"smesh/shared/wire/seal"
 )
 
-// Run runs a node until ctx ends, and leaves the kernel forwarding so that the
-// next run loses nothing. A first run that cannot start undoes what it did.
-// It calls start before the loop runs, while the node has no address yet.
-func Run(ctx context.Context, options Options, start func(*Node) error) error {
+func runOnce(ctx context.Context, options Options, start func(*Node) error) error {
 	plan, err := addr.NewPlan(options.Settings.Mesh.Prefix)
 	if err == nil && options.Prefix6.IsValid() {
 		plan, err = plan.WithIPv6(options.Prefix6)
@@ -94,6 +91,8 @@ func (n *Node) run(warm bool, start func(*Node) error) error {
 		nodes: map[addr.NodeID]nodeState{}, clients: map[addr.MAC]clientState{},
 	}
 	n.fastPath, n.snapshot = fastPath{node: n, options: n.Options}, snapshot{options: n.Options, machine: n.machine}
+	n.warnOfMissing()
+	n.OnInterfaces(n.warnOfMissing)
 	n.OnInterfaces(func() { n.fastPath.offer(n.devices()) })
 	for _, name := range s.Mesh.Interfaces {
 		if slices.Contains(s.Mesh.Wired, name) {

@@ -75,8 +75,8 @@ func (n *Node) warnings(all []control.Warning, counters map[string]uint64) []con
 		"on the copy, stop the daemon and empty its state_dir")
 	for on := range n.kinds {
 		name := string(on)
-		link, _ := n.Kernel.Link(name)
-		add(!link.Running, "link-"+name, name+" is down or has no carrier", "bring it up")
+		link, exists := n.Kernel.Link(name)
+		add(exists && !link.Running, "link-"+name, name+" is down or has no carrier", "bring it up")
 	}
 	var unsteady []string
 	for _, hop := range n.machine.Unsteady(time.Now()) {

@@ -25,9 +25,6 @@ func TestDaemonThatCannotStartSaysWhyAndChangesNothing(t *testing.T) {
 		cause, remedy string
 	}{
 		{name: "misspelt setting", node: "a", settings: scenario.Settings{"access.mod": "steered"}, cause: "access.mod", remedy: "access.mode"},
-		{name: "no backbone interface", node: "a", settings: scenario.Settings{"mesh.interfaces": "[link0, link9]"}, cause: "link9", remedy: "mesh.interfaces"},
-		{name: "no access interface", node: "a", settings: scenario.Settings{"access.interface": "wlan9"}, cause: "wlan9", remedy: "access.interface"},
-		{name: "no uplink interface", node: "gw-a", settings: scenario.Settings{"uplink.interface": "eth9"}, cause: "eth9", remedy: "uplink.interface"},
 		{name: "agent with no key", node: "a", settings: scenario.Settings{"mesh.key_file": "/nonexistent/mesh.key"}, cause: "/nonexistent/mesh.key", remedy: "keygen"},
 		{name: "gateway with no key", node: "gw-a", settings: scenario.Settings{"mesh.key_file": "/nonexistent/mesh.key"}, cause: "/nonexistent/mesh.key", remedy: "keygen"},
 		{name: "damaged key", node: "a", key: "c2hvcnQ=\n", cause: "mesh.key", remedy: "keygen"},

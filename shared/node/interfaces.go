@@ -1,0 +1,68 @@
+package node
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"smesh/shared/config"
+	"smesh/shared/node/host"
+)
+
+const accessPoll = 2 * time.Second
+
+// errUnfitAccess ends a run whose access interface must be let go.
+var errUnfitAccess = errors.New("the access interface is not to be used")
+
+// Run runs a node until ctx ends, and leaves the kernel forwarding so that the
+// next run loses nothing. A first run that cannot start undoes what it did.
+// It calls start before the loop runs, while the node has no address yet.
+//
+// An access interface may turn out to be the owner's only when it appears, or gets its
+// address. The node then goes on without clients, until that is mended.
+func Run(ctx context.Context, options Options, start func(*Node) error) error {
+	wanted := options.Settings
+	err := runOnce(ctx, options, func(n *Node) error {
+		n.pollAccess(wanted, func(unfit error) {
+			if unfit != nil {
+				n.End(errUnfitAccess)
+			}
+		})
+		return start(n)
+	})
+	if !errors.Is(err, errUnfitAccess) {
+		return err
+	}
+	options.Settings.Access = config.Defaults().Access
+	return runOnce(ctx, options, func(n *Node) error {
+		n.pollAccess(wanted, func(unfit error) {
+			if n.Report("access", unfit, "no clients are served until then"); unfit == nil {
+				n.Restart()
+			}
+		})
+		return start(n)
+	})
+}
+
+func (n *Node) pollAccess(s config.Settings, judged func(unfit error)) {
+	if s.Access.Interface == "" {
+		return
+	}
+	n.Go(func() {
+		for again := true; again; again = n.Sleep(accessPoll) {
+			judged(checkAccess(s))
+		}
+	})
+}
+
+// warnOfMissing follows each change of the interfaces.
+func (n *Node) warnOfMissing() {
+	for _, i := range host.Interfaces(n.Settings) {
+		if _, exists := n.Kernel.Link(i.Name); exists {
+			n.Clear("link-" + i.Name)
+		} else {
+			n.Warn("link-"+i.Name, fmt.Sprintf("there is no interface %s (%s)", i.Name, i.Setting), "create it, and the daemon takes it; or correct the name")
+		}
+	}
+}
