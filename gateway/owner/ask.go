@@ -115,7 +115,7 @@ func (m *Machine) answered(c *client, from addr.NodeID, part Answer) {
 	} else {
 		p.stands(c.address, part.Edition)
 	}
-	l := &list{at: m.now, replied: make(map[Flow]bool, (len(a.parts)-1)*claimsPerPart)}
+	l := &list{at: m.now, replied: make(map[Flow]bool, (len(a.parts)-1)*partSize/claimSize(c.address))}
 	for _, data := range a.parts {
 		for _, claim := range unpack(c.address, data) {
 			l.replied[claim.Flow] = claim.Replied

@@ -140,17 +140,17 @@ func (m *Machine) answerCensus(p *member, census Census) {
 	}
 	slices.SortFunc(clients, netip.Addr.Compare)
 	m.serial++
-	m.send(p.ID, Message{Roster: &Roster{census.Serial, m.serial, clients[:min(len(clients), clientsPerPage)], len(clients) > clientsPerPage}})
+	m.send(p.ID, Message{Roster: &Roster{census.Serial, m.serial, page(clients), len(clients) > len(page(clients))}})
 }
 
-func (m *Machine) takeRoster(p *member, page Roster) {
-	p.known, p.census, p.asking = !page.More, nil, repeater{}
-	for _, address := range page.Clients {
-		p.stands(address, page.Edition)
+func (m *Machine) takeRoster(p *member, roster Roster) {
+	p.known, p.census, p.asking = !roster.More, nil, repeater{}
+	for _, address := range roster.Clients {
+		p.stands(address, roster.Edition)
 	}
-	if page.More {
+	if roster.More {
 		m.serial++
-		p.census = &Census{Serial: m.serial, After: page.Clients[len(page.Clients)-1]}
+		p.census = &Census{Serial: m.serial, After: roster.Clients[len(roster.Clients)-1]}
 	}
 }
 
@@ -161,7 +161,7 @@ func (m *Machine) repeatCandidacy(p *member) {
 	if p.resign == nil && len(p.untold) > 0 {
 		clients := slices.SortedFunc(maps.Keys(p.untold), netip.Addr.Compare)
 		m.serial++
-		p.resign, p.telling = &Resign{m.serial, clients[:min(len(clients), clientsPerPage)]}, repeater{}
+		p.resign, p.telling = &Resign{m.serial, page(clients)}, repeater{}
 		for _, address := range p.resign.Clients {
 			delete(p.untold, address)
 		}

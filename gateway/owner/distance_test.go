@@ -138,6 +138,7 @@ func TestAGatewayThatOwnsNothingDelaysNothing(t *testing.T) {
 
 func TestACensusTellsOfEveryClient(t *testing.T) {
 	w := far(2, false, medium.Satellite)
+	const clientsPerPage = 200
 	flows := make([]Flow, 3*clientsPerPage)
 	for i := range flows {
 		flows[i] = flow(0, UDP, 1)

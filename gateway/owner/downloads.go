@@ -38,7 +38,7 @@ func (m *Machine) noteDownloads(p *member, d Downloads) {
 // probeDownloads leaves the flows that were forwarded from here to orphan.
 func (m *Machine) probeDownloads(gone *member) {
 	for f := range gone.downloads {
-		if c := m.clients[f.Client]; c == nil || c.forwards[f] == 0 {
+		if c := m.clients[ClientOf(f.Client)]; c == nil || c.forwards[f] == 0 {
 			m.out.ACKProbe = append(m.out.ACKProbe, f)
 		}
 	}

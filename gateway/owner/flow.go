@@ -14,10 +14,18 @@ type Protocol uint8
 // The protocols whose flows have ports. ICMP echo uses its identifier as the
 // client's port.
 const (
-	ICMP Protocol = 1
-	TCP  Protocol = 6
-	UDP  Protocol = 17
+	ICMP   Protocol = 1
+	TCP    Protocol = 6
+	UDP    Protocol = 17
+	ICMPv6 Protocol = 58
 )
+
+// ICMPOf returns a family's ICMP. The other's is a protocol like any other there.
+func ICMPOf(f addr.Family) Protocol { return addr.Pick(f, ICMP, ICMPv6) }
+
+// ClientOf returns the address that stands for a client: its own in IPv4, and in
+// IPv6 the first of its /64. All of a client's addresses thus move together.
+func ClientOf(a netip.Addr) netip.Addr { return addr.Held(a).Addr() }
 
 // Flow names a connection as its client sees it.
 type Flow struct {
@@ -28,7 +36,13 @@ type Flow struct {
 	RemotePort uint16     `cbor:"5,keyasint"`
 }
 
-// Host stands for all flows between f's client and remote host. IPv4 has no
+// Family is that of both its addresses.
+func (f Flow) Family() addr.Family { return addr.FamilyOf(f.Client) }
+
+// IsPing reports whether f is of its family's ICMP.
+func (f Flow) IsPing() bool { return f.Protocol == ICMPOf(f.Family()) }
+
+// Host stands for all flows between f's client and remote host. No packet carries
 // protocol 0, so it is no real flow.
 func (f Flow) Host() Flow { return Flow{Client: f.Client, Remote: f.Remote} }
 
@@ -38,7 +52,7 @@ func (f Flow) IsHost() bool { return f.Protocol == 0 }
 // Port stands for all TCP or UDP flows from f's port to the Internet. It reports
 // false for any other flow.
 func (f Flow) Port() (Flow, bool) {
-	return Flow{Client: f.Client, Remote: netip.IPv4Unspecified(), Protocol: f.Protocol, ClientPort: f.ClientPort},
+	return Flow{Client: f.Client, Remote: f.Family().Unspecified(), Protocol: f.Protocol, ClientPort: f.ClientPort},
 		!addr.IsPrivate(f.Remote) && (f.Protocol == TCP || f.Protocol == UDP)
 }
 

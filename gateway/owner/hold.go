@@ -5,7 +5,7 @@ import "time"
 // Packet handles a packet of a flow that the kernel does not know.
 func (m *Machine) Packet(now time.Time, p Packet) {
 	m.now = now
-	c := m.client(p.Flow.Client)
+	c := m.client(ClientOf(p.Flow.Client))
 	if c == nil {
 		m.refuse(p.Flow.Client)
 		return
@@ -16,7 +16,7 @@ func (m *Machine) Packet(now time.Time, p Packet) {
 		m.beginRound(c)
 	case m.place(c, p):
 	case m.heldBy[p.Station]+size > MaxHeldPerStation || m.held+size > MaxHeld:
-		m.refuse(p.Flow.Client)
+		m.refuse(c.address)
 		m.beginRound(c)
 	default:
 		c.held = append(c.held, p)

@@ -183,7 +183,7 @@ func (m *Machine) dropList(c *client, id addr.NodeID) (flows []Flow) {
 // and asks whether it still holds. The owner is 0 unless SetGateways has named it.
 func (m *Machine) Adopt(now time.Time, f Flow, id addr.NodeID) {
 	m.now = now
-	c := m.client(f.Client)
+	c := m.client(ClientOf(f.Client))
 	if c == nil {
 		return
 	}

@@ -11,6 +11,8 @@
 // ordered as in Ricart and Agrawala's mutual exclusion. Only silence breaks the
 // rule, and the double claims that can follow are judged when it ends.
 //
+// Each family has a machine of its own, since a gateway may carry only one.
+//
 // All gateways are asked, but only the candidates are waited for: those that may
 // own one of the client's flows. candidates.go tells how they are known.
 package owner

@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"net/netip"
+	"slices"
 
 	"smesh/shared/addr"
 	"smesh/shared/wire"
@@ -108,51 +109,66 @@ type Downloads struct {
 }
 
 const (
-	claimSize     = 10
-	claimsPerPart = 100
 	// window is how many parts one ask draws. They fit a default socket buffer.
 	window = 64
 	// These fit a message.
-	clientsPerPage = 200
-	maxOthers      = 8
+	partSize  = 1000 // bytes of claims
+	pageSize  = 1000 // bytes of addresses
+	maxOthers = 8
 )
 
 var errMalformed = errors.New("malformed ownership message")
 
-// Decode parses a message. One of a later version has no field set.
-func Decode(data []byte) (Message, error) {
+// Decode parses a message about one family. One of a later version has no field set.
+func Decode(data []byte, family addr.Family) (Message, error) {
 	m, err := wire.Decode[Message](data)
 	if err != nil {
 		return Message{}, err
 	}
-	valid := func(f Flow) bool { return f.Client.Is4() && f.Remote.Is4() && !f.IsGroup() }
+	valid := func(f Flow) bool { return family.Has(f.Client) && family.Has(f.Remote) && !f.IsGroup() }
+	whole := func(client netip.Addr, claims []byte) bool {
+		return family.Has(client) && client == ClientOf(client) && len(claims)%claimSize(client) == 0
+	}
 	switch a := m.Answer; {
-	case m.Ask != nil && !m.Ask.Client.Is4(),
-		a != nil && (!a.Client.Is4() || len(a.Claims)%claimSize != 0 || a.Part >= max(a.Parts, 1)),
+	case m.Ask != nil && !whole(m.Ask.Client, nil),
+		a != nil && (!whole(a.Client, a.Claims) || a.Part >= max(a.Parts, 1)),
 		m.Roster != nil && m.Roster.More && len(m.Roster.Clients) == 0,
 		m.Query != nil && !valid(*m.Query),
 		m.Verdict != nil && !valid(m.Verdict.Flow),
-		m.Downloads != nil && !m.Downloads.Client.Is4(),
-		m.Disown != nil && (!m.Disown.Client.Is4() || len(m.Disown.Claims)%claimSize != 0):
+		m.Downloads != nil && !whole(m.Downloads.Client, nil),
+		m.Disown != nil && !whole(m.Disown.Client, m.Disown.Claims):
 		return Message{}, errMalformed
 	}
 	return m, nil
 }
 
+// page returns as many of the first addresses as fit a message.
+func page(addresses []netip.Addr) []netip.Addr {
+	if len(addresses) == 0 {
+		return addresses
+	}
+	return addresses[:min(len(addresses), pageSize/(1+addresses[0].BitLen()/8))]
+}
+
+// A packed claim is what the client's address has beyond ClientOf, the remote
+// address, the protocol, a byte of flags and the two ports.
+func claimSize(client netip.Addr) int { return 2*client.BitLen()/8 - heldBytes(client) + 6 }
+
+func heldBytes(client netip.Addr) int { return addr.Held(client).Bits() / 8 }
+
 // pack returns at least one part, so that an empty list is an answer too.
 func pack(claims []Claim) [][]byte {
 	parts := [][]byte{nil}
-	for i, c := range claims {
-		if i > 0 && i%claimsPerPart == 0 {
-			parts = append(parts, make([]byte, 0, claimsPerPart*claimSize))
+	for _, c := range claims {
+		if len(parts[len(parts)-1])+claimSize(c.Client) > partSize {
+			parts = append(parts, make([]byte, 0, partSize))
 		}
 		var flags byte
 		if c.Replied {
 			flags = 1
 		}
-		remote := c.Remote.As4()
-		part := parts[len(parts)-1]
-		part = append(part, remote[0], remote[1], remote[2], remote[3], byte(c.Protocol), flags)
+		part := append(parts[len(parts)-1], c.Client.AsSlice()[heldBytes(c.Client):]...)
+		part = append(append(part, c.Remote.AsSlice()...), byte(c.Protocol), flags)
 		part = binary.BigEndian.AppendUint16(part, c.ClientPort)
 		parts[len(parts)-1] = binary.BigEndian.AppendUint16(part, c.RemotePort)
 	}
@@ -160,17 +176,20 @@ func pack(claims []Claim) [][]byte {
 }
 
 func unpack(client netip.Addr, part []byte) []Claim {
-	claims := make([]Claim, 0, len(part)/claimSize)
-	for ; len(part) >= claimSize; part = part[claimSize:] {
+	family, size, held := addr.FamilyOf(client), claimSize(client), heldBytes(client)
+	claims, source := make([]Claim, 0, len(part)/size), client.AsSlice()
+	for claim := range slices.Chunk(part[:len(part)-len(part)%size], size) {
+		remote := claim[copy(source[held:], claim):]
+		rest := remote[family.Size():]
 		f := Flow{
-			Client:     client,
-			Remote:     netip.AddrFrom4([4]byte(part)),
-			Protocol:   Protocol(part[4]),
-			ClientPort: binary.BigEndian.Uint16(part[6:]),
-			RemotePort: binary.BigEndian.Uint16(part[8:]),
+			Client:     family.Read(source),
+			Remote:     family.Read(remote),
+			Protocol:   Protocol(rest[0]),
+			ClientPort: binary.BigEndian.Uint16(rest[2:]),
+			RemotePort: binary.BigEndian.Uint16(rest[4:]),
 		}
 		if !f.IsGroup() {
-			claims = append(claims, Claim{f, part[5]&1 != 0})
+			claims = append(claims, Claim{f, rest[1]&1 != 0})
 		}
 	}
 	return claims

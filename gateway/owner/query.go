@@ -36,7 +36,7 @@ func (m *Machine) query(c *client, f Flow) bool {
 // scout is not repeated, since the list follows anyway.
 func (m *Machine) scout(c *client, p Packet) {
 	r, f := c.round, p.Flow
-	named := f.Protocol == UDP || f.Protocol == ICMP || p.Kind == MidStream
+	named := f.Protocol == UDP || f.IsPing() || p.Kind == MidStream
 	if r == nil || !named || len(r.scouted) >= maxScouts || slices.Contains(r.scouted, f) {
 		return
 	}
@@ -59,7 +59,7 @@ func (m *Machine) Looked(now time.Time, l Lookup, owned bool) {
 }
 
 func (m *Machine) verdict(from addr.NodeID, v Verdict) {
-	c := m.clients[v.Flow.Client]
+	c := m.clients[ClientOf(v.Flow.Client)]
 	if c == nil {
 		return
 	}

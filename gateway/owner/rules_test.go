@@ -327,7 +327,7 @@ func FuzzReceive(f *testing.F) {
 		f.Add(wire.Encode(m))
 	}
 	f.Fuzz(func(t *testing.T, data []byte) {
-		message, err := Decode(data)
+		message, err := Decode(data, addr.IPv4)
 		if err != nil {
 			return
 		}

@@ -8,6 +8,8 @@ import (
 	"slices"
 	"testing"
 	"time"
+
+	"smesh/shared/addr"
 )
 
 // The invariants.
@@ -38,6 +40,7 @@ type walk struct {
 
 func newWalk(seed uint64, faults bool) *walk {
 	k := &walk{world: newWorld(seed, 2+int(seed%3), seed%4 == 3), faults: faults, pace: 1}
+	k.family = addr.Family(seed / 12 % 2)
 	k.loss, k.duplicates, k.delay = 0.1, 0.1, 30*time.Millisecond
 	for i := range k.at {
 		k.at[i] = k.anySite()
@@ -55,12 +58,22 @@ func newWalk(seed uint64, faults bool) *walk {
 
 func (k *walk) anySite() *site { return k.sites[k.random.IntN(len(k.sites))] }
 
+// flow is in the walk's family. In IPv6 a client has several addresses.
+func (k *walk) flow(client int, protocol Protocol, port uint16, host byte) Flow {
+	f := flow(byte(client), protocol, port)
+	f.Remote = netip.AddrFrom4([4]byte{203, 0, 113, host})
+	if k.family == addr.IPv6 {
+		f.Client, f.Remote = netip.AddrFrom16([16]byte{0xfd, 2: byte(client), 15: byte(port % 3)}), netip.AddrFrom16([16]byte{0x20, 15: host})
+	}
+	return f
+}
+
 func (k *walk) transmit(f Flow, first bool) {
 	kind := Opening
 	if f.Protocol == TCP && !first {
 		kind = MidStream
 	}
-	to := k.at[f.Client.As4()[2]]
+	to := k.at[f.Client.AsSlice()[2]]
 	k.after(k.upTo(k.delay), func() { to.receive(f, kind, 0) })
 }
 
@@ -68,11 +81,10 @@ func (k *walk) act() {
 	switch n := k.random.IntN(100); {
 	case n < 15:
 		i, to := k.random.IntN(len(k.at)), k.anySite()
-		k.move(flow(byte(i), UDP, 0).Client, k.at[i], to)
+		k.move(k.flow(i, UDP, 0, 0).Client, k.at[i], to)
 		k.at[i] = to
 	case n < 30:
-		f := flow(byte(k.random.IntN(len(k.at))), []Protocol{TCP, UDP, ICMP, 47}[n%4], uint16(len(k.flows)+1))
-		f.Remote = netip.AddrFrom4([4]byte{203, 0, 113, byte(k.random.IntN(20))})
+		f := k.flow(k.random.IntN(len(k.at)), []Protocol{TCP, UDP, ICMPOf(k.family), 47}[n%4], uint16(len(k.flows)+1), byte(k.random.IntN(20)))
 		k.flows = append(k.flows, f)
 		k.transmit(f, true)
 	case n < 32 && k.faults:
@@ -106,9 +118,7 @@ func (k *walk) play() error {
 	// A gateway that crashes forgets which claims it had yet to check. The next
 	// ask finds them, and any new flow to a new host starts one.
 	for i := range k.at {
-		f := flow(byte(i), UDP, 0)
-		f.Remote = netip.MustParseAddr("203.0.113.99")
-		k.transmit(f, true)
+		k.transmit(k.flow(i, UDP, 0, 99), true)
 	}
 	for range 3 {
 		for _, f := range k.flows {
@@ -121,7 +131,7 @@ func (k *walk) play() error {
 
 func (k *walk) checkSettled() error {
 	for i := range k.at {
-		client, count := flow(byte(i), TCP, 0).Client, 0
+		client, count := k.flow(i, TCP, 0, 0).Client, 0
 		for _, s := range k.sites {
 			if s.settled[client] {
 				count++

@@ -11,8 +11,14 @@ import (
 // gateway is sticky, and otherwise those from one port, so that every peer sees
 // the address that a STUN server saw (RFC 4787 and RFC 5382, REQ-1).
 
-// maxShared is how many hosts or ports fit in an Ask.
+// maxShared is how many ports fit in an Ask.
 const maxShared = 128
+
+// anyAddress is a group as an Ask names it, which is for all of a client's addresses.
+func anyAddress(g Flow) Flow {
+	g.Client = ClientOf(g.Client)
+	return g
+}
 
 func (m *Machine) group(f Flow) (Flow, bool) {
 	if m.sticky {
@@ -29,7 +35,7 @@ func (m *Machine) stick(c *client, forwards map[Flow]addr.NodeID, mine *list) {
 	for f, id := range forwards {
 		if g, ok := m.group(f); ok {
 			if other := groups[g]; other != 0 && other != id {
-				shared[g] = true
+				shared[anyAddress(g)] = true
 			}
 			groups[g] = id
 		}
@@ -44,11 +50,11 @@ func (m *Machine) stick(c *client, forwards map[Flow]addr.NodeID, mine *list) {
 	}
 	for f := range mine.replied {
 		if g, ok := m.group(f); ok && groups[g] != 0 {
-			shared[g] = true
+			shared[anyAddress(g)] = true
 		}
 	}
 	for g, id := range groups {
-		if !shared[g] {
+		if !shared[anyAddress(g)] {
 			forwards[g] = id
 		}
 	}
@@ -69,7 +75,7 @@ func (m *Machine) except(c *client, shared map[Flow]bool) {
 	}
 	slices.SortFunc(hosts, netip.Addr.Compare)
 	slices.Sort(ports)
-	hosts, ports = hosts[:min(len(hosts), maxShared)], ports[:min(len(ports), maxShared)]
+	hosts, ports = page(hosts), ports[:min(len(ports), maxShared)]
 	if !slices.Equal(hosts, c.shared) || !slices.Equal(ports, c.split) {
 		c.shared, c.split = hosts, ports
 		for _, id := range sorted(c.lists) {
@@ -110,7 +116,7 @@ func (m *Machine) setPins(c *client, groups map[Flow]bool) {
 
 // Owner returns the other gateway that a flow belongs to, or 0.
 func (m *Machine) Owner(f Flow) addr.NodeID {
-	c := m.clients[f.Client]
+	c := m.clients[ClientOf(f.Client)]
 	if c == nil {
 		return 0
 	}

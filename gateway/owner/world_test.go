@@ -20,6 +20,7 @@ type world struct {
 	agenda []event
 	sites  []*site
 	sticky bool
+	family addr.Family
 
 	loss, duplicates float64
 	delay            time.Duration
@@ -180,7 +181,7 @@ func (s *site) receive(f Flow, kind Kind, hops int) {
 		if next := s.w.sites[to-1]; next.island == s.island && hops < 8 {
 			s.carry(next, 100, func() { next.receive(f, kind, hops+1) })
 		}
-	case tracked, kind == Opening && (s.settled[f.Client] || s.pinned[f.Host()] || s.pinned[port]):
+	case tracked, kind == Opening && (s.settled[ClientOf(f.Client)] || s.pinned[f.Host()] || s.pinned[port]):
 		s.translate(f)
 	case syn && !s.w.sticky:
 		s.translate(f)
@@ -226,7 +227,7 @@ func (s *site) step(call func(*Machine)) {
 		later(time.Millisecond, func(m *Machine) {
 			var clients []netip.Addr
 			for f := range s.tracked {
-				clients = append(clients, f.Client)
+				clients = append(clients, ClientOf(f.Client))
 			}
 			m.Surveyed(w.now, clients)
 		})
@@ -270,7 +271,7 @@ func (s *site) step(call func(*Machine)) {
 
 func (s *site) own(client netip.Addr) (claims []Claim) {
 	for f, replied := range s.tracked {
-		if f.Client == client {
+		if ClientOf(f.Client) == client {
 			claims = append(claims, Claim{f, replied})
 		}
 	}
@@ -286,7 +287,7 @@ func (s *site) send(e Envelope) {
 	w.sent++
 	for again := w.random.Float64() >= w.loss; again && to.island == s.island; again = w.random.Float64() < w.duplicates {
 		s.carry(to, len(data), func() {
-			message, err := Decode(data)
+			message, err := Decode(data, w.family)
 			if err != nil {
 				panic(err)
 			}

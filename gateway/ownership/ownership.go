@@ -163,7 +163,7 @@ func (s *Service) Evicted(e conntrack.Eviction) {
 }
 
 func (s *Service) received(now time.Time, from addr.NodeID, payload []byte) {
-	message, err := owner.Decode(payload)
+	message, err := owner.Decode(payload, addr.IPv4)
 	if err != nil {
 		s.node.Add("igmg_malformed", 1)
 	} else if s.ready {
@@ -188,7 +188,7 @@ func (s *Service) logged(now time.Time, l kernel.Logged) {
 		}
 		return
 	}
-	if f, ok := packet.Quoted(l.Packet); ok {
+	if f, ok := packet.Quoted(l.Packet, netip.Prefix{}); ok {
 		if to := s.node.View().Peer(s.owners.Owner(f)); to != nil {
 			s.send(to.Address, l.Packet)
 		}

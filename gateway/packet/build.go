@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"smesh/gateway/owner"
+	"smesh/shared/addr"
 )
 
 // segmentSize bounds the packets that a merged TCP packet is cut into. It fits
@@ -16,7 +17,7 @@ const segmentSize = 1240
 // checksum left for the hardware to complete.
 func Restore(p owner.Packet) [][]byte {
 	ip := p.Data
-	body := ip[headerSize(ip):]
+	body := bodyOf(ip)
 	switch p.Flow.Protocol {
 	case owner.UDP:
 		if be.Uint16(body[atUDPSum:]) == pseudoSum(ip) {
@@ -30,20 +31,26 @@ func Restore(p owner.Packet) [][]byte {
 			finish(ip, atTCPSum)
 		}
 	}
-	return [][]byte{ip}
+	return refragment(ip)
 }
 
 func split(ip []byte) [][]byte {
-	at := headerSize(ip)
+	h := headerOf(ip)
+	at := h.size
 	if tcp := ip[at:]; be.Uint16(tcp[atTCPSum:]) != pseudoSum(ip) && sum(uint32(pseudoSum(ip)), tcp) != 0xffff {
 		return nil // damaged, which new checksums would hide
 	}
 	headers := ip[:at+tcpSize(ip[at:])]
+	if len(headers) >= segmentSize {
+		return refragment(finish(ip, atTCPSum)) // IPv6's extensions have no bound
+	}
 	var segments [][]byte
 	seq, left := be.Uint32(ip[at+atSeq:]), len(ip)-len(headers)
 	for payload := range slices.Chunk(ip[len(headers):], segmentSize-len(headers)) {
 		segment := slices.Concat(headers, payload)
-		be.PutUint16(segment[atID:], be.Uint16(ip[atID:])+uint16(len(segments)))
+		if h.family == addr.IPv4 {
+			be.PutUint16(segment[atID:], be.Uint16(ip[atID:])+uint16(len(segments)))
+		}
 		be.PutUint32(segment[at+atSeq:], seq)
 		if seq, left = seq+uint32(len(payload)), left-len(payload); left > 0 {
 			segment[at+atFlags] &^= fin | psh
@@ -56,7 +63,7 @@ func split(ip []byte) [][]byte {
 // Refusal returns the reset with which the remote host would answer a TCP
 // packet of a connection that it does not know (RFC 9293, 3.10.7.1).
 func Refusal(p owner.Packet) []byte {
-	tcp := p.Data[headerSize(p.Data):]
+	tcp := bodyOf(p.Data)
 	if tcp[atFlags]&ack != 0 {
 		return toClient(p.Flow, rst, be.Uint32(tcp[atAck:]), 0)
 	}
@@ -69,11 +76,7 @@ func Refusal(p owner.Packet) []byte {
 func ACKProbe(f owner.Flow) []byte { return toClient(f, ack, rand.Uint32(), rand.Uint32()) }
 
 func toClient(f owner.Flow, flags byte, seq, acked uint32) []byte {
-	ip := make([]byte, ipHeader+tcpHeader)
-	ip[0], ip[atTTL], ip[atProtocol] = 4<<4|ipHeader/4, 64, byte(owner.TCP)
-	copy(ip[atSource:], f.Remote.AsSlice())
-	copy(ip[atTarget:], f.Client.AsSlice())
-	tcp := ip[ipHeader:]
+	tcp := make([]byte, tcpHeader)
 	be.PutUint16(tcp, f.RemotePort)
 	be.PutUint16(tcp[2:], f.ClientPort)
 	be.PutUint32(tcp[atSeq:], seq)
@@ -82,11 +85,12 @@ func toClient(f owner.Flow, flags byte, seq, acked uint32) []byte {
 	if flags&rst == 0 {
 		be.PutUint16(tcp[atWindow:], 0xffff)
 	}
-	return finish(ip, atTCPSum)
+	return finish(wrap(f.Remote, f.Client, owner.TCP, tcp), atTCPSum)
 }
 
 // Encapsulate puts a packet behind the VXLAN-GPE header of the mesh's tunnel.
 func Encapsulate(ip []byte) []byte {
-	const hasVNIAndProtocol, nextIPv4, vni = 0x0c, 1, 1
-	return slices.Concat([]byte{hasVNIAndProtocol, 0, 0, nextIPv4, 0, 0, vni, 0}, ip)
+	const hasVNIAndProtocol, vni = 0x0c, 1
+	next := addr.Pick[byte](headerOf(ip).family, 1, 2)
+	return slices.Concat([]byte{hasVNIAndProtocol, 0, 0, next, 0, 0, vni, 0}, ip)
 }

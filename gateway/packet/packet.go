@@ -1,4 +1,4 @@
-// Package packet reads and builds the few IPv4 packets that a gateway handles
+// Package packet reads and builds the few packets that a gateway handles
 // itself: those held during an ask, and the segments that end an orphaned
 // connection.
 package packet
@@ -10,19 +10,11 @@ import (
 	"slices"
 
 	"smesh/gateway/owner"
+	"smesh/shared/addr"
 )
 
-// Offsets and sizes in the IPv4 and TCP headers.
+// Offsets and sizes in the transports' headers.
 const (
-	ipHeader    = 20
-	atLength    = 2
-	atID        = 4
-	atFragment  = 6
-	atTTL       = 8
-	atProtocol  = 9
-	atIPSum     = 10
-	atSource    = 12
-	atTarget    = 16
 	tcpHeader   = 20
 	atSeq       = 4
 	atAck       = 8
@@ -31,6 +23,7 @@ const (
 	atWindow    = 14
 	atTCPSum    = 16
 	atUDPSum    = 6
+	atICMPSum   = 2
 	shortHeader = 8 // of UDP and ICMP
 )
 
@@ -43,11 +36,6 @@ const (
 	ack
 )
 
-const echoRequest = 8
-
-// errorTypes are ICMP's destination unreachable, time exceeded and parameter problem.
-var errorTypes = []byte{3, 11, 12}
-
 var be = binary.BigEndian
 
 // Why a packet has no flow.
@@ -58,22 +46,18 @@ var (
 
 // Parse finds the flow of a whole, reassembled packet. A SYN is Opening.
 func Parse(data []byte) (owner.Packet, error) {
-	if len(data) < ipHeader || data[0]>>4 != 4 || headerSize(data) < ipHeader || headerSize(data) > len(data) ||
-		int(be.Uint16(data[atLength:])) != len(data) || be.Uint16(data[atFragment:])&0x3fff != 0 || data[atProtocol] == 0 {
+	h, ok := readHeader(data)
+	if !ok || !h.whole || h.protocol == 0 {
 		return owner.Packet{}, ErrMalformed
 	}
-	p := owner.Packet{Kind: owner.Opening, Data: data, Flow: owner.Flow{
-		Client:   netip.AddrFrom4([4]byte(data[atSource:])),
-		Remote:   netip.AddrFrom4([4]byte(data[atTarget:])),
-		Protocol: owner.Protocol(data[atProtocol]),
-	}}
-	body := data[headerSize(data):]
+	p := owner.Packet{Kind: owner.Opening, Data: data, Flow: owner.Flow{Client: h.source, Remote: h.target, Protocol: h.protocol}}
+	body := data[h.size:]
 	switch p.Flow.Protocol {
-	case owner.ICMP:
+	case owner.ICMPOf(h.family):
 		if len(body) < shortHeader {
 			return owner.Packet{}, ErrMalformed
 		}
-		if body[0] != echoRequest {
+		if body[0] != h.echoRequest() {
 			return owner.Packet{}, ErrNoFlow
 		}
 		p.Flow.ClientPort = be.Uint16(body[4:])
@@ -98,36 +82,36 @@ func Parse(data []byte) (owner.Packet, error) {
 	return p, nil
 }
 
-// Quoted finds the flow that a client's ICMP error is about.
-func Quoted(data []byte) (owner.Flow, bool) {
+// Quoted finds the flow that an ICMP error is about. It comes from the flow's
+// client, or else from a node on the way to it.
+func Quoted(data []byte, nodes netip.Prefix) (owner.Flow, bool) {
 	if _, err := Parse(data); !errors.Is(err, ErrNoFlow) {
 		return owner.Flow{}, false
 	}
-	body := data[headerSize(data):]
-	if !slices.Contains(errorTypes, body[0]) || len(body) < shortHeader+ipHeader {
-		return owner.Flow{}, false
-	}
+	h := headerOf(data)
+	body := data[h.size:]
 	f, ok := Inbound(body[shortHeader:])
-	return f, ok && f.Client == netip.AddrFrom4([4]byte(data[atSource:]))
+	return f, ok && slices.Contains(h.errorTypes(), body[0]) && (addr.Held(f.Client).Contains(h.source) || nodes.Contains(h.source))
 }
 
 // Inbound finds the flow of a packet for a client, of which the start is enough.
 func Inbound(ip []byte) (f owner.Flow, ok bool) {
-	if len(ip) < ipHeader || headerSize(ip) < ipHeader || len(ip) < headerSize(ip)+shortHeader {
+	h, ok := readHeader(ip)
+	if !ok || len(ip) < h.size+shortHeader {
 		return f, false
 	}
-	f = owner.Flow{Client: netip.AddrFrom4([4]byte(ip[atTarget:])), Remote: netip.AddrFrom4([4]byte(ip[atSource:])), Protocol: owner.Protocol(ip[atProtocol])}
-	switch body := ip[headerSize(ip):]; f.Protocol {
+	f = owner.Flow{Client: h.target, Remote: h.source, Protocol: h.protocol}
+	switch body := ip[h.size:]; f.Protocol {
 	case owner.TCP, owner.UDP:
 		f.RemotePort, f.ClientPort = be.Uint16(body), be.Uint16(body[2:])
-	case owner.ICMP:
+	case owner.ICMPOf(h.family):
 		f.ClientPort = be.Uint16(body[4:])
 	}
 	return f, !f.IsGroup()
 }
 
-func headerSize(ip []byte) int { return int(ip[0]&0xf) * 4 }
-func tcpSize(tcp []byte) int   { return int(tcp[atOffset]>>4) * 4 }
+func bodyOf(ip []byte) []byte { return ip[headerOf(ip).size:] }
+func tcpSize(tcp []byte) int  { return int(tcp[atOffset]>>4) * 4 }
 
 // sum adds data to a ones' complement sum, and folds it.
 func sum(total uint32, data []byte) uint16 {
@@ -144,15 +128,16 @@ func sum(total uint32, data []byte) uint16 {
 }
 
 func pseudoSum(ip []byte) uint16 {
-	return sum(uint32(ip[atProtocol])+uint32(len(ip)-headerSize(ip)), ip[atSource:ipHeader])
+	h := headerOf(ip)
+	if h.protocol == owner.ICMP {
+		return 0 // it alone has no pseudo-header
+	}
+	return sum(uint32(h.protocol)+uint32(len(ip)-h.size), append(h.source.AsSlice(), h.target.AsSlice()...))
 }
 
-// finish sets the length and both checksums of a TCP or UDP packet.
+// finish sets a packet's length and its checksums.
 func finish(ip []byte, atSum int) []byte {
-	header, body := ip[:headerSize(ip)], ip[headerSize(ip):]
-	be.PutUint16(header[atLength:], uint16(len(ip)))
-	be.PutUint16(header[atIPSum:], 0)
-	be.PutUint16(header[atIPSum:], ^sum(0, header))
+	body := bodyOf(setLength(ip))
 	be.PutUint16(body[atSum:], 0)
 	check := ^sum(uint32(pseudoSum(ip)), body)
 	if check == 0 && atSum == atUDPSum {

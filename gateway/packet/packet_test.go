@@ -28,7 +28,8 @@ func with(ip []byte, at int, value ...byte) []byte {
 }
 
 func checksummed(ip []byte) bool {
-	return sum(0, ip[:headerSize(ip)]) == 0xffff && sum(uint32(pseudoSum(ip)), ip[headerSize(ip):]) == 0xffff
+	h := headerOf(ip)
+	return (h.source.Is6() || sum(0, ip[:h.size]) == 0xffff) && sum(uint32(pseudoSum(ip)), ip[h.size:]) == 0xffff
 }
 
 func parse(t *testing.T, ip []byte) owner.Packet {
@@ -53,7 +54,7 @@ func TestKinds(t *testing.T) {
 			t.Errorf("flags %#x: got %v of kind %d", flags, p.Flow, p.Kind)
 		}
 	}
-	ping := with(with(segment(0, nil), atProtocol, 1), ipHeader, echoRequest, 0, 0, 0, 0, 77)
+	ping := with(with(segment(0, nil), atProtocol, 1), ipHeader, 8, 0, 0, 0, 0, 77)
 	if f := parse(t, ping).Flow; f.ClientPort != 77 || f.RemotePort != 0 {
 		t.Errorf("a ping is %v", f)
 	}
@@ -116,14 +117,14 @@ func TestAnErrorNamesTheFlowThatItQuotes(t *testing.T) {
 		ip := slices.Concat([]byte{0x45, 0, 0, byte(28 + quoted), 0, 0, 0, 0, 64, 1, 0, 0}, from.AsSlice(), f.Remote.AsSlice())
 		return slices.Concat(ip, []byte{kind, 7: 0}, ACKProbe(f)[:quoted])
 	}
-	if got, ok := Quoted(message(f.Client, 3, 28)); !ok || got != f {
+	if got, ok := Quoted(message(f.Client, 3, 28), netip.Prefix{}); !ok || got != f {
 		t.Errorf("got %v, %v", got, ok)
 	}
 	for name, data := range map[string][]byte{
 		"another client's flow": message(f.Client.Next(), 3, 28), "a redirect": message(f.Client, 5, 28),
 		"no ports": message(f.Client, 3, 22), "no header": message(f.Client, 3, 4),
 	} {
-		if got, ok := Quoted(data); ok {
+		if got, ok := Quoted(data, netip.Prefix{}); ok {
 			t.Errorf("%s: got %v", name, got)
 		}
 	}
@@ -134,6 +135,7 @@ func FuzzParse(f *testing.F) {
 	for _, seed := range [][]byte{
 		plain, plain[:30], segment(syn, make([]byte, 3000)), with(plain, 0, 0x4f), with(plain, ipHeader+atOffset, 0xf0),
 		with(plain, atProtocol, 17), with(plain, atProtocol, 1), with(plain, atFragment, 0x20),
+		First(flow6), with(First(flow6), atNext, options), with(First(flow6), atNext, fragment),
 	} {
 		f.Add(seed)
 	}
@@ -146,6 +148,9 @@ func FuzzParse(f *testing.F) {
 			t.Error("the reset has a wrong checksum")
 		}
 		for _, ip := range Restore(p) {
+			if h := headerOf(ip); !h.whole {
+				continue
+			}
 			if got := parse(t, ip).Flow; got != p.Flow {
 				t.Errorf("%v became %v", p.Flow, got)
 			}

@@ -1,25 +1,21 @@
 package packet
 
-import (
-	"slices"
-
-	"smesh/gateway/owner"
-)
+import "smesh/gateway/owner"
 
 // First returns the least packet with which a client opens a flow of TCP, UDP or pings.
 func First(f owner.Flow) []byte {
-	const echoRequest, shortHeader = 8, 8
-	ip := toClient(owner.Flow{Client: f.Remote, ClientPort: f.RemotePort, Remote: f.Client, RemotePort: f.ClientPort}, syn, 1, 0)
 	if f.Protocol == owner.TCP {
-		return ip
+		return toClient(owner.Flow{Client: f.Remote, ClientPort: f.RemotePort, Remote: f.Client, RemotePort: f.ClientPort}, syn, 1, 0)
 	}
-	ip = ip[:ipHeader+shortHeader]
-	ip[atProtocol] = byte(f.Protocol)
-	be.PutUint32(ip[ipHeader+4:], shortHeader<<16)
-	if ip = finish(ip, atUDPSum); f.Protocol == owner.UDP {
-		return ip
+	ip := wrap(f.Client, f.Remote, f.Protocol, make([]byte, shortHeader))
+	body := bodyOf(ip)
+	if f.IsPing() {
+		body[0] = headerOf(ip).echoRequest()
+		be.PutUint16(body[4:], f.ClientPort)
+		return finish(ip, atICMPSum)
 	}
-	echo := []byte{echoRequest, 0, 0, 0, byte(f.ClientPort >> 8), byte(f.ClientPort), 0, 0}
-	be.PutUint16(echo[2:], ^sum(0, echo))
-	return slices.Concat(ip[:ipHeader], echo)
+	be.PutUint16(body, f.ClientPort)
+	be.PutUint16(body[2:], f.RemotePort)
+	be.PutUint16(body[4:], shortHeader)
+	return finish(ip, atUDPSum)
 }
