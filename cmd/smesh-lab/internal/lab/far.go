@@ -7,7 +7,9 @@ import (
 
 	"github.com/miekg/dns"
 
+	"smesh/cmd/smesh-lab/internal/meter"
 	"smesh/cmd/smesh-lab/internal/netns"
+	"smesh/shared/addr"
 	"smesh/shared/linkstate/medium"
 )
 
@@ -17,6 +19,7 @@ const FarName = "far.example."
 // The far end's addresses.
 var (
 	FarAddr  = netip.MustParseAddr("203.0.113.9")
+	FarAddr6 = netip.MustParseAddr("2001:db8:ffff::9")
 	Resolver = netip.AddrPortFrom(FarAddr, 53)
 )
 
@@ -28,14 +31,17 @@ type Far struct {
 
 // A segment whose source never sent a SYN was translated by the wrong gateway.
 // No socket would see it, so the kernel counts it.
-const farRules = `table ip far {
+const farRules = `table inet far {
 	counter stray {}
 	set opened { type ipv4_addr . inet_service; flags dynamic; size 4194304; }
+	set opened6 { type ipv6_addr . inet_service; flags dynamic; size 4194304; }
 	chain input {
 		type filter hook input priority filter;
 		iif lo accept
 		tcp flags & syn == syn add @opened { ip saddr . tcp sport } accept
 		ip saddr . tcp sport != @opened counter name stray
+		tcp flags & syn == syn add @opened6 { ip6 saddr . tcp sport } accept
+		ip6 saddr . tcp sport != @opened6 counter name stray
 	}
 }`
 
@@ -52,6 +58,10 @@ func (l *Lab) addFar() error {
 		l.Internet.AddAddress("far", farRouter),
 		ns.AddAddress(UplinkInterface, netip.PrefixFrom(FarAddr, farRouter.Bits())),
 		ns.DefaultRoute(UplinkInterface, farRouter.Addr()),
+		l.Internet.AddAddress("far", farRouter6),
+		ns.AddAddress(UplinkInterface, netip.PrefixFrom(FarAddr6, farRouter6.Bits())),
+		ns.AddAddress(UplinkInterface, customerLink),
+		ns.DefaultRoute(UplinkInterface, farRouter6.Addr()),
 		ns.Nft(farRules),
 		ns.Do(l.Far.serveDNS),
 	)
@@ -59,6 +69,16 @@ func (l *Lab) addFar() error {
 
 // Addr returns FarAddr.
 func (*Far) Addr() netip.Addr { return FarAddr }
+
+// In returns the far end as a host of one family.
+func (f *Far) In(family addr.Family) meter.Host { return farIn{f, family} }
+
+type farIn struct {
+	*Far
+	family addr.Family
+}
+
+func (f farIn) Addr() netip.Addr { return addr.Pick(f.family, FarAddr, FarAddr6) }
 
 // Strays returns how many TCP segments came from an address and port that had
 // opened no connection. A call counts its own wrong-source packets.

@@ -2,6 +2,7 @@ package lab_test
 
 import (
 	"errors"
+	"net/netip"
 	"strings"
 	"testing"
 	"time"
@@ -54,6 +55,29 @@ func TestProviderFiltersAndCountsPrivateSources(t *testing.T) {
 	labtest.Must(t, l.Node("a").Nft("delete table ip plain"))
 	if _, err := c.Gateway(brief); err == nil || l.Internet.Forged() == 0 {
 		t.Errorf("without NAT: error %v and %d forged packets", err, l.Internet.Forged())
+	}
+}
+
+func TestProviderCarriesOnlyItsOwnIPv6Prefix(t *testing.T) {
+	for name, uplink := range map[string]scenario.Uplink{"direct": {IPv6: true}, "behind a home router": {IPv6: true, NAT: true}} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			l, _ := plain(t, config.Steered, uplink)
+			a := l.Node("a")
+			ping := func(from netip.Addr) error {
+				_, err := a.Run("busybox", "ping", "-c", "1", "-W", "1", "-I", from.String(), lab.FarAddr6.String())
+				return err
+			}
+			before := a.Uplink.Public6()
+			labtest.Must(t, l.Await(labtest.Patience, func() error { return ping(before) }))
+			old := a.Uplink.Renumber6()
+			labtest.Must(t, l.Await(labtest.Patience, func() error { return errors.Join(ping(before), ping(a.Uplink.Public6())) }))
+			labtest.NoWrongSource(t, l)
+			a.Uplink.Withdraw6(old)
+			if err := ping(before); err == nil || l.Internet.Forged() == 0 {
+				t.Errorf("from a withdrawn prefix: error %v and %d forged packets", err, l.Internet.Forged())
+			}
+		})
 	}
 }
 

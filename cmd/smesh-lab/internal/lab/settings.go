@@ -90,6 +90,9 @@ func (n *Node) ownSettings() scenario.Settings {
 		s["uplink.interface"] = UplinkInterface
 		s["uplink.peers"] = list(n.peers()...)
 		s["uplink.check"] = list(FarAddr.String())
+		if n.Spec.Uplink.IPv6 {
+			s["uplink.check"] = list(FarAddr.String(), FarAddr6.String())
+		}
 		s["uplink.resolvers"] = list(Resolver.String())
 	}
 	return s

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"smesh/cmd/smesh-lab/internal/meter"
+	"smesh/shared/addr"
 )
 
 // ConnectTime is how long a call or a transfer may take to begin.
@@ -77,10 +78,13 @@ func (l *Lab) Harm() Harm {
 
 // Gateway opens a new connection to the far end, and returns the gateway whose
 // public address it got.
-func (c *Client) Gateway(limit time.Duration) (*Node, error) {
+func (c *Client) Gateway(limit time.Duration) (*Node, error) { return c.GatewayIn(addr.IPv4, limit) }
+
+// GatewayIn is Gateway for either family.
+func (c *Client) GatewayIn(family addr.Family, limit time.Duration) (*Node, error) {
 	ctx, cancel := context.WithTimeout(c.lab.ctx, limit)
 	defer cancel()
-	source, err := meter.Source(ctx, c, c.lab.Far)
+	source, err := meter.Source(ctx, c, c.lab.Far.In(family))
 	if err != nil {
 		return nil, fmt.Errorf("new connection from %s: %w", c.Name, err)
 	}
@@ -93,8 +97,13 @@ func (c *Client) Gateway(limit time.Duration) (*Node, error) {
 
 // AwaitGateway waits until the client's new connections leave by the gateway.
 func (c *Client) AwaitGateway(limit time.Duration, want *Node) error {
+	return c.AwaitGatewayIn(addr.IPv4, limit, want)
+}
+
+// AwaitGatewayIn is AwaitGateway for either family.
+func (c *Client) AwaitGatewayIn(family addr.Family, limit time.Duration, want *Node) error {
 	return c.lab.Await(limit, func() error {
-		got, err := c.Gateway(250*time.Millisecond + 2*c.lab.Scenario.LongestRoundTrip())
+		got, err := c.GatewayIn(family, 250*time.Millisecond+2*c.lab.Scenario.LongestRoundTrip())
 		if err == nil && got != want {
 			err = fmt.Errorf("new connections from %s leave by %s, not %s", c.Name, got.Name, want.Name)
 		}

@@ -52,6 +52,8 @@ type Uplink struct {
 
 	mu      sync.Mutex
 	changes uint32
+	// prefix6 is the provider's latest, and routed a network that it leads here.
+	prefix6, routed netip.Prefix
 }
 
 func (i *Internet) connect(n *Node) (u *Uplink, err error) {
@@ -59,6 +61,7 @@ func (i *Internet) connect(n *Node) (u *Uplink, err error) {
 	u = &Uplink{internet: i, nextHop: addr.Add(providers, uint32(i.uplinks*8+1))}
 	provider := fmt.Sprint("isp", i.uplinks)
 	i.uplinks++
+	u.prefix6 = netip.PrefixFrom(netip.AddrFrom16([16]byte{0x20, 0x01, 0x0d, 0xb8, 0xa0, byte(i.uplinks)}), addr.SubnetBits)
 
 	customer := n.Namespace
 	if spec.NAT {
@@ -74,6 +77,9 @@ func (i *Internet) connect(n *Node) (u *Uplink, err error) {
 	if !spec.NAT {
 		u.Port = u.line[0]
 	}
+	if spec.IPv6 {
+		u.SetIPv6(true)
+	}
 	return u, errors.Join(i.AddAddress(provider, netip.PrefixFrom(u.nextHop, providerBits)), u.lease())
 }
 
@@ -88,7 +94,7 @@ func (u *Uplink) addHome(n *Node) (err error) {
 	}
 	u.Port = lan[0]
 	return errors.Join(
-		u.Home.Sysctl("net.ipv4.ip_forward", "1"),
+		route(u.Home),
 		u.Home.Nft(homeRules),
 		u.Home.AddAddress("lan0", homeRouter),
 		n.AddAddress(UplinkInterface, homeGateway),
@@ -106,7 +112,7 @@ func (u *Uplink) lease() error {
 }
 
 func (u *Uplink) admit(verb string, public netip.Addr) error {
-	return u.internet.Nft(fmt.Sprintf("%s element ip providers customers { %q . %s }", verb, u.line[1].Name, public))
+	return u.internet.Nft(fmt.Sprintf("%s element inet providers customers { %q . %s }", verb, u.line[1].Name, public))
 }
 
 // Public returns the address under which the Internet sees the gateway.

@@ -11,6 +11,8 @@ import (
 	"slices"
 	"sync"
 	"time"
+
+	"smesh/shared/addr"
 )
 
 const (
@@ -62,7 +64,7 @@ func StartCall(ctx context.Context, from Caller, to Host, options CallOptions) (
 	if err != nil {
 		return nil, err
 	}
-	near, err := listen(from, netip.AddrPortFrom(netip.IPv4Unspecified(), 0))
+	near, err := listen(from, netip.AddrPortFrom(addr.FamilyOf(to.Addr()).Unspecified(), 0))
 	if err != nil {
 		return nil, errors.Join(err, far.Close())
 	}

@@ -36,7 +36,7 @@ const (
 func connect(ctx context.Context, from, to Host) (near, far *net.TCPConn, err error) {
 	var listener *net.TCPListener
 	if err := to.Do(func() (err error) {
-		listener, err = net.ListenTCP("tcp4", net.TCPAddrFromAddrPort(netip.AddrPortFrom(to.Addr(), 0)))
+		listener, err = net.ListenTCP("tcp", net.TCPAddrFromAddrPort(netip.AddrPortFrom(to.Addr(), 0)))
 		return err
 	}); err != nil {
 		return nil, nil, err
@@ -46,7 +46,7 @@ func connect(ctx context.Context, from, to Host) (near, far *net.TCPConn, err er
 
 	// With a literal address the dialer stays on this goroutine.
 	if err := from.Do(func() (err error) {
-		near, err = new(net.Dialer).DialTCP(ctx, "tcp4", netip.AddrPort{}, listener.Addr().(*net.TCPAddr).AddrPort())
+		near, err = new(net.Dialer).DialTCP(ctx, "tcp", netip.AddrPort{}, listener.Addr().(*net.TCPAddr).AddrPort())
 		return err
 	}); err != nil {
 		return nil, nil, err

@@ -8,6 +8,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"smesh/shared/addr"
 )
 
 // socket is a UDP socket whose arrival times come from the kernel, so that a
@@ -17,7 +19,7 @@ type socket struct{ *net.UDPConn }
 func listen(host Caller, address netip.AddrPort) (*socket, error) {
 	var s socket
 	if err := host.Do(func() (err error) {
-		s.UDPConn, err = net.ListenUDP("udp4", net.UDPAddrFromAddrPort(address))
+		s.UDPConn, err = net.ListenUDP(addr.Pick(addr.FamilyOf(address.Addr()), "udp4", "udp6"), net.UDPAddrFromAddrPort(address))
 		return err
 	}); err != nil {
 		return nil, err

@@ -8,6 +8,7 @@ import (
 	"github.com/google/nftables"
 	"github.com/google/nftables/expr"
 	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
 )
 
 // Up brings an interface up.
@@ -37,14 +38,16 @@ func (ns *Namespace) DisableOffloads(name string) error {
 	return err
 }
 
-// Counter returns the packets counted by a named counter of an ip table.
+// Counter returns the packets counted by a named counter of an ip or inet table.
 func (ns *Namespace) Counter(table, name string) (packets int, err error) {
+	read := func(family nftables.TableFamily) (nftables.Obj, error) {
+		return new(nftables.Conn).GetObject(&nftables.NamedObj{Table: &nftables.Table{Family: family, Name: table}, Name: name, Type: nftables.ObjTypeCounter})
+	}
 	err = ns.Do(func() error {
-		object, err := new(nftables.Conn).GetObject(&nftables.NamedObj{
-			Table: &nftables.Table{Family: nftables.TableFamilyIPv4, Name: table},
-			Name:  name,
-			Type:  nftables.ObjTypeCounter,
-		})
+		object, err := read(nftables.TableFamilyIPv4)
+		if err != nil {
+			object, err = read(nftables.TableFamilyINet)
+		}
 		if err != nil {
 			return fmt.Errorf("read the counter %s of table %s: %w", name, table, err)
 		}
@@ -71,5 +74,5 @@ func (ns *Namespace) withLink(name string, use func(netlink.Link) error) error {
 }
 
 func netlinkAddr(p netip.Prefix) *netlink.Addr {
-	return &netlink.Addr{IPNet: &net.IPNet{IP: p.Addr().AsSlice(), Mask: net.CIDRMask(p.Bits(), p.Addr().BitLen())}}
+	return &netlink.Addr{IPNet: &net.IPNet{IP: p.Addr().AsSlice(), Mask: net.CIDRMask(p.Bits(), p.Addr().BitLen())}, Flags: unix.IFA_F_NODAD}
 }

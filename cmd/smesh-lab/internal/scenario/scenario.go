@@ -57,6 +57,8 @@ type Uplink struct {
 	RateMbit float64 `yaml:"rate_mbit"`
 	// NAT puts a home router between the gateway and the provider.
 	NAT bool `yaml:"nat"`
+	// IPv6 gives the uplink a /64 of its provider's as well.
+	IPv6 bool `yaml:"ipv6"`
 	// Peers names the gateways of uplink.peers. Nil means all that are not
 	// behind a NAT.
 	Peers []string `yaml:"peers"`
