@@ -23,6 +23,8 @@ import (
 type Connection struct {
 	owner.Claim
 	Public netip.AddrPort
+	// Inbound is set if the remote host opened it, to a forwarded port.
+	Inbound bool
 	// Closed is set for TCP that has ended, but is still remembered.
 	Closed bool
 
@@ -89,20 +91,24 @@ func (t table) dump(connections []Connection, filter conntrack.Filter) ([]Connec
 		return nil, fmt.Errorf("list tracked connections: %w", err)
 	}
 	for i := range flows {
-		if f := &flows[i]; isClients(f) {
-			connections = append(connections, convert(f))
+		switch f := &flows[i]; {
+		case f.Status.SrcNAT() && startsAtClient(f, f.TupleOrig):
+			connections = append(connections, convert(f, f.TupleOrig, f.TupleReply, false))
+		case f.Status.DstNAT() && startsAtClient(f, f.TupleReply):
+			connections = append(connections, convert(f, f.TupleReply, f.TupleOrig, true))
 		}
 	}
 	return connections, nil
 }
 
-func isClients(f *conntrack.Flow) bool {
-	source := f.TupleOrig.IP.SourceAddress
-	return f.Status.SrcNAT() && source.Is4() && f.Mark == addr.Uint32(source)
+func startsAtClient(f *conntrack.Flow, direction conntrack.Tuple) bool {
+	source := direction.IP.SourceAddress
+	return source.Is4() && f.Mark == addr.Uint32(source)
 }
 
-func convert(f *conntrack.Flow) Connection {
-	out, back := f.TupleOrig, f.TupleReply
+// convert takes the direction from the client, and the one to it. The kernel finds
+// a connection by either.
+func convert(f *conntrack.Flow, out, back conntrack.Tuple, inbound bool) Connection {
 	flow := owner.Flow{Client: out.IP.SourceAddress, Remote: out.IP.DestinationAddress, Protocol: owner.Protocol(out.Proto.Protocol)}
 	var public uint16
 	switch flow.Protocol {
@@ -113,10 +119,11 @@ func convert(f *conntrack.Flow) Connection {
 	}
 	tcp := f.ProtoInfo.TCP
 	return Connection{
-		Claim:  owner.Claim{Flow: flow, Replied: f.Status.SeenReply()},
-		Public: netip.AddrPortFrom(back.IP.DestinationAddress, public),
-		Closed: tcp != nil && (tcp.State == tcpTimeWait || tcp.State == tcpClose),
-		tuple:  out,
+		Claim:   owner.Claim{Flow: flow, Replied: inbound || f.Status.SeenReply()},
+		Inbound: inbound,
+		Public:  netip.AddrPortFrom(back.IP.DestinationAddress, public),
+		Closed:  tcp != nil && (tcp.State == tcpTimeWait || tcp.State == tcpClose),
+		tuple:   out,
 	}
 }
 

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"smesh/gateway/owner"
+	"smesh/shared/config"
 )
 
 const (
@@ -55,19 +56,19 @@ type Owners interface {
 
 // Worker reads and deletes tracked connections, which is too slow for the node's loop.
 type Worker struct {
-	owners         Owners
-	table          Table
-	connectionless []uint16
-	wake           chan struct{}
-	looked         time.Time
+	owners   Owners
+	table    Table
+	settings config.Uplink
+	wake     chan struct{}
+	looked   time.Time
 
 	mu      sync.Mutex
 	waiting jobs
 }
 
 // NewWorker returns a worker that lists no UDP to the connectionless ports.
-func NewWorker(table Table, owners Owners, connectionless []uint16) *Worker {
-	return &Worker{owners: owners, table: table, connectionless: connectionless, wake: make(chan struct{}, 1)}
+func NewWorker(table Table, owners Owners, settings config.Uplink) *Worker {
+	return &Worker{owners: owners, table: table, settings: settings, wake: make(chan struct{}, 1)}
 }
 
 // Follow does the table's part of what the ownership machine wants.
@@ -83,7 +84,7 @@ func (w *Worker) Follow(out owner.Output) {
 // Unstick deletes a connection that the kernel tracks and will never translate.
 func (w *Worker) Unstick(f owner.Flow) { w.add(func(j *jobs) { j.unstick = append(j.unstick, f) }) }
 
-// Purge ends the flows that do not use the given public address.
+// Purge ends the flows that do not use the given public address, or whose port is no longer forwarded.
 func (w *Worker) Purge(keep netip.Addr) { w.add(func(j *jobs) { j.purge, j.keep = true, keep }) }
 
 // Evict makes room in a table that is nearly full.
@@ -159,7 +160,7 @@ func (w *Worker) list(clients []netip.Addr) error {
 func (w *Worker) claims(connections []Connection) map[netip.Addr][]owner.Claim {
 	claims := map[netip.Addr][]owner.Claim{}
 	for _, conn := range connections {
-		connectionless := conn.Protocol == owner.UDP && slices.Contains(w.connectionless, conn.RemotePort)
+		connectionless := conn.Protocol == owner.UDP && !conn.Inbound && slices.Contains(w.settings.ConnectionlessPorts, conn.RemotePort)
 		if !conn.Closed && !connectionless {
 			claims[conn.Client] = append(claims[conn.Client], conn.Claim)
 		}
@@ -218,6 +219,11 @@ func (w *Worker) unstick(flows []owner.Flow) (err error) {
 	return err
 }
 
+func (w *Worker) revoked(c Connection) bool {
+	rule := config.Forward{Protocol: config.Transport(c.Protocol), Port: c.Public.Port(), To: netip.AddrPortFrom(c.Client, c.ClientPort)}
+	return c.Inbound && !slices.Contains(w.settings.Forward, rule)
+}
+
 func (w *Worker) purge(j jobs) error {
 	if !j.purge {
 		return nil
@@ -225,7 +231,7 @@ func (w *Worker) purge(j jobs) error {
 	connections, err := w.table.All()
 	var ended []owner.Flow
 	for _, conn := range connections {
-		if conn.Public.Addr() == j.keep || err != nil {
+		if conn.Public.Addr() == j.keep && !w.revoked(conn) || err != nil {
 			continue
 		}
 		if err = w.table.Delete(conn); conn.Protocol == owner.TCP && !conn.Closed {

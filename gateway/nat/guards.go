@@ -89,6 +89,7 @@ func (n *NAT) guards(l Layout) []nft.Chain {
 			nft.If(l.Uplink.IsValid(), notOwn(nft.Src), nft.Count, nft.Drop),
 			nft.Of(outbound, status(statusSNAT), nft.Accept),                 // admitted, so allow_private lists it if it is in the prefix
 			nft.Of(nft.Dst.Within(n.prefix), nft.In.Named(uplink), nft.Drop), // a reply to a client that has left
+			nft.Of(answering, nft.Accept),
 			// One that another node has tunnelled here before our routes are in.
 			nft.Of(nft.Dst.Within(n.prefix), nft.In.Named(kernel.TunnelDevice), nft.Drop),
 		}},

@@ -37,16 +37,20 @@ func limit(flows int) []nft.Chain {
 		&expr.Numgen{Register: nft.Register, Modulus: weight, Type: unix.NFT_NG_RANDOM},
 		&expr.Cmp{Op: expr.CmpOpNeq, Register: nft.Register, Data: nft.Native(0)},
 	}
-	admit := nft.Of(labelWithClient, nft.Accept)
-	return []nft.Chain{
-		{Name: "admit", Rules: []nft.Rule{
+	admitting := func(name string, client nft.Field) nft.Chain {
+		admit := nft.Of(labelWith(client), nft.Accept)
+		return nft.Chain{Name: name, Rules: []nft.Rule{
 			nft.Of(constant(nft.Register, nft.Native(unknownStation)), setStation),
-			nft.Of(nft.Mapped(mapStations, nft.Src), setStation),
+			nft.Of(nft.Mapped(mapStations, client), setStation),
 			// Once a station is at the limit, the flows outside the sample must stop too.
 			nft.If(weight > 1, unsampled, nft.NotMember(setCrowded, station), admit),
 			nft.Of(tooMany, nft.Goto("full")),
 			admit,
-		}},
+		}}
+	}
+	return []nft.Chain{
+		admitting("admit", nft.Src),
+		admitting("admit_inbound", nft.Dst),
 		{Name: "full", Rules: []nft.Rule{
 			nft.Renew(setCrowded, station),
 			nft.Of(nft.Limit(200, 200), nft.Log(LogGroup, Refused)),

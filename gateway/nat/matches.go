@@ -20,6 +20,9 @@ const (
 	statusDNAT      = 1 << 5
 )
 
+// The directions of a connection.
+const originalDirection, replyDirection = 0, 1
+
 var (
 	length = nft.Payload(expr.PayloadBaseNetworkHeader, 2, 2)
 	echoID = nft.Payload(expr.PayloadBaseTransportHeader, 4, 2)
@@ -36,13 +39,15 @@ var (
 		&expr.Socket{Key: expr.SocketKeyTransparent, Register: nft.Register},
 		&expr.Cmp{Op: expr.CmpOpLte, Register: nft.Register, Data: []byte{1}},
 	}
+)
 
-	// labelWithClient stores the source address in the connection's mark.
-	labelWithClient = nft.Of(nft.Load(nft.Src), nft.Rule{
+// labelWith stores the client's address in the connection's mark.
+func labelWith(client nft.Field) nft.Rule {
+	return nft.Of(nft.Load(client), nft.Rule{
 		&expr.Byteorder{SourceRegister: nft.Register, DestRegister: nft.Register, Op: expr.ByteorderNtoh, Len: 4, Size: 4},
 		&expr.Ct{Key: expr.CtKeyMARK, SourceRegister: true, Register: nft.Register},
 	})
-)
+}
 
 func constant(register uint32, value []byte) nft.Rule {
 	return nft.Rule{&expr.Immediate{Register: register, Data: value}}
@@ -58,6 +63,8 @@ func anyBit(key expr.CtKey, bits uint32) nft.Rule {
 
 func state(bits uint32) nft.Rule  { return anyBit(expr.CtKeySTATE, bits) }
 func status(bits uint32) nft.Rule { return anyBit(expr.CtKeySTATUS, bits) }
+
+func direction(d byte) nft.Rule { return nft.Ct(expr.CtKeyDIRECTION).Is(d) }
 
 func longerThan(size int) nft.Rule  { return compare(length, expr.CmpOpGt, uint16(size)) }
 func shorterThan(size int) nft.Rule { return compare(length, expr.CmpOpLt, uint16(size)) }

@@ -77,6 +77,7 @@ func New(k *kernel.Kernel, plan addr.Plan, settings config.Uplink, access config
 	}
 	k.Route(settings.Interface)
 	raiseTimeouts(k)
+	n.listTargets()
 	dataplane.Forward(k, plan, settings.Interface)
 	k.SetRule(kernel.Rule{Priority: markPriority, Mark: markOut, Table: unix.RT_TABLE_MAIN})
 	// The tunnel drops a packet that names no node. A blackhole route would do

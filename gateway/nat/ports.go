@@ -1,6 +1,7 @@
 package nat
 
 import (
+	"net/netip"
 	"time"
 
 	"github.com/google/nftables"
@@ -47,6 +48,40 @@ func raiseTimeouts(k *kernel.Kernel) {
 	}
 }
 
+// portRange includes both its ends.
+type portRange struct{ first, last uint16 }
+
+// spare returns the ports that may stand in for one. Low ones stay low.
+func (n *NAT) spare(port uint16) portRange {
+	if port < firstUserPort {
+		return n.unforwarded(portRange{firstUserPort / 2, firstUserPort - 1})
+	}
+	return n.unforwarded(portRange{firstSparePort, 0xffff})
+}
+
+// unforwarded narrows a range to the larger side of each forwarded port in it.
+func (n *NAT) unforwarded(r portRange) portRange {
+	for _, f := range n.forwarded() {
+		switch {
+		case f.Port < r.first || f.Port > r.last || r.first == r.last:
+		case f.Port-r.first > r.last-f.Port:
+			r.last = f.Port - 1
+		default:
+			r.first = f.Port + 1
+		}
+	}
+	return r
+}
+
+func (r portRange) translate(to netip.Addr, random bool) nft.Rule {
+	const firstRegister, lastRegister = nft.Register + 1, nft.Register + 2
+	return nft.Of(constant(nft.Register, to.AsSlice()), constant(firstRegister, nft.Port(r.first)), constant(lastRegister, nft.Port(r.last)),
+		nft.Rule{&expr.NAT{
+			Type: expr.NATTypeSourceNAT, Family: unix.NFPROTO_IPV4, RegAddrMin: nft.Register,
+			RegProtoMin: firstRegister, RegProtoMax: lastRegister, Specified: true, Random: random,
+		}})
+}
+
 func (n *NAT) portsTable(l Layout) nft.Table {
 	memory := func(name string, key nftables.SetDatatype) nftables.Set {
 		return nftables.Set{Name: name, KeyType: key, Dynamic: true, HasTimeout: true, Timeout: udpTimeout, Size: 1 << 17}
@@ -57,15 +92,8 @@ func (n *NAT) portsTable(l Layout) nft.Table {
 	if !l.Uplink.IsValid() {
 		return t
 	}
-	within := func(first, last uint16, random bool) nft.Rule {
-		const firstRegister, lastRegister = nft.Register + 1, nft.Register + 2
-		return nft.Of(constant(nft.Register, l.Uplink.Addr().AsSlice()), constant(firstRegister, nft.Port(first)), constant(lastRegister, nft.Port(last)),
-			nft.Rule{&expr.NAT{
-				Type: expr.NATTypeSourceNAT, Family: unix.NFPROTO_IPV4, RegAddrMin: nft.Register,
-				RegProtoMin: firstRegister, RegProtoMax: lastRegister, Specified: true, Random: random,
-			}})
-	}
-	low, high := nft.Of(compare(nft.SrcPort, expr.CmpOpLt, firstUserPort), within(firstUserPort/2, firstUserPort-1, true)), within(firstSparePort, 0xffff, true)
+	own := l.Uplink.Addr()
+	low, high := nft.Of(compare(nft.SrcPort, expr.CmpOpLt, firstUserPort), n.spare(1).translate(own, true)), n.spare(firstUserPort).translate(own, true)
 	away := uint16(0xc000)
 	if n.settings.Port >= away-1 {
 		away = firstSparePort
@@ -82,9 +110,9 @@ func (n *NAT) portsTable(l Layout) nft.Table {
 			Rules: append(renewing(nft.Out.Named(n.settings.Interface), nft.Goto("choose")), renewing(nft.Dst.Is(mirror.AsSlice()...), nft.Goto("choose"))...),
 		},
 		// What this chain passes over is translated by the gateway's main table.
-		{Name: "choose", Rules: []nft.Rule{
+		{Name: "choose", Rules: append(n.reserving(l),
 			// Other gateways must go on finding this one at its own two ports.
-			nft.Of(udp, compare(nft.SrcPort, expr.CmpOpGte, n.settings.Port), compare(nft.SrcPort, expr.CmpOpLte, n.settings.Port+1), within(away, away+0x3fff, false)),
+			nft.Of(udp, compare(nft.SrcPort, expr.CmpOpGte, n.settings.Port), compare(nft.SrcPort, expr.CmpOpLte, n.settings.Port+1), n.unforwarded(portRange{away, away + 0x3fff}).translate(own, false)),
 			nft.Of(nft.Member(setEndpoints, endpoint...), nft.Accept),
 			note,
 			nft.Of(nft.NotMember(setTaken, public...), nft.Accept),
@@ -92,8 +120,9 @@ func (n *NAT) portsTable(l Layout) nft.Table {
 			nft.Of(tcp, low),
 			nft.Of(udp, high),
 			nft.Of(tcp, high),
-		}},
+		)},
 		{Name: "postrouting", Hook: nftables.ChainHookPostrouting, Priority: afterNAT, Rules: renewing(nft.Src.Is(l.Uplink.Addr().AsSlice()...), nft.Renew(setTaken, public...))},
 	}
+	t.Chains = append(t.Chains, n.trespassing(l)...)
 	return t
 }

@@ -22,6 +22,8 @@ const (
 
 	// Held is a packet that was dropped, for the daemon to release.
 	Held = "held"
+	// Inbound is held likewise: the first datagram to a forwarded port, as its sender made it.
+	Inbound = "inbound"
 	// Passed is the copy of a SYN from a client that is not settled.
 	Passed = "passed"
 	// Refused is a packet that would have opened one flow too many.
@@ -96,6 +98,7 @@ func sets() []nftables.Set {
 		marks(mapPorts, endpointType),
 		marks(mapPinnedPorts, endpointType),
 		marks(mapStations, client),
+		{Name: setTargets, KeyType: endpointType},
 		{Name: setReceiving, KeyType: hostAnd(nftables.TypeInetService, nftables.TypeInetService), Dynamic: true, HasTimeout: true, Timeout: owner.DownloadRenewal},
 		{Name: setShowing, KeyType: client, Dynamic: true, HasTimeout: true, Timeout: owner.DownloadRenewal},
 		{Name: setFlows, KeyType: nftables.TypeMark, KeyByteOrder: binaryutil.NativeEndian, Dynamic: true},
@@ -132,6 +135,7 @@ func (n *NAT) ownedElsewhere(then nft.Rule) []nft.Rule {
 		nft.Of(udp, ports),
 		nft.Of(echo, nft.Mapped(mapEchoes, nft.Src, nft.Dst, echoID), then),
 		nft.Of(nft.Mapped(mapPortless, nft.Src, nft.Dst, nft.Protocol), then),
+		nft.Of(fromTarget, nft.Return), // it may answer a connection that came in here
 		nft.If(n.settings.StickyAddress, nft.Mapped(mapSticky, nft.Src, nft.Dst), then),
 	}, unlessPrivate(), []nft.Rule{
 		nft.Of(udp, port),
@@ -152,12 +156,14 @@ func (n *NAT) admission(l Layout) []nft.Chain {
 			nft.Of(udp, outbound, showCalls()),
 			nft.If(len(n.members) > 0, tcp, longerThan(bareSegment), nft.In.Named(uplink), nft.NotMember(setReceiving, connection...), nft.Jump("receiving")),
 			nft.Of(status(statusSNAT), nft.Accept),
+			nft.Of(answering, nft.Accept),
+			nft.Of(toTarget, nft.Goto("inbound")),
 			nft.Of(outbound, nft.Goto("unknown")),
 			nft.Of(nft.In.Named(uplink), nft.Goto("from_uplink")),
 		}},
 		{Name: "receiving", Rules: []nft.Rule{
 			nft.Of(nft.SYN(), nft.Return),
-			nft.Of(status(statusSNAT), nft.Dst.Within(n.prefix), metered(nft.Dst, setShowing, 10, 50), nft.Renew(setReceiving, connection...), nft.Log(LogGroup, Receiving)),
+			nft.Of(status(statusSNAT|statusDNAT), nft.Dst.Within(n.prefix), metered(nft.Dst, setShowing, 10, 50), nft.Renew(setReceiving, connection...), nft.Log(LogGroup, Receiving)),
 		}},
 		{Name: "clamp", Rules: []nft.Rule{
 			nft.Of(outbound, nft.ClampMSS(l.MSS), nft.Return),
@@ -182,6 +188,11 @@ func (n *NAT) admission(l Layout) []nft.Chain {
 		{Name: "private", Rules: append(
 			each(n.settings.AllowPrivate, func(p netip.Prefix) nft.Rule { return nft.Of(nft.Dst.Within(p), nft.Return) }),
 			nft.Of(nft.Dst.Within(n.prefix), nft.Drop), // perhaps a client that is about to be found
+			// It may answer a connection from there to another gateway's forwarded port.
+			nft.Of(nft.Opens(), prohibit),
+			nft.Of(tcp, hold),
+			nft.Of(nft.Mapped(mapSettled, nft.Src), prohibit),
+			nft.Of(udp, hold),
 			prohibit,
 		)},
 		// A packet can be steered just before a change of the sets, and arrive here
@@ -228,7 +239,7 @@ func (n *NAT) closed(l Layout) []netip.Prefix {
 
 func (n *NAT) setTables(l Layout) {
 	n.kernel.SetTable(n.portsTable(l))
-	n.kernel.SetTable(nft.Table{TableID: ipv4, Sets: sets(), Chains: slices.Concat(n.steering(), n.admission(l), limit(l.MaxFlows), n.translation(l), n.hairpin(l), n.guards(l))})
+	n.kernel.SetTable(nft.Table{TableID: ipv4, Sets: sets(), Chains: slices.Concat(n.steering(), n.admission(l), limit(l.MaxFlows), n.translation(l), n.hairpin(l), n.forwarding(l), n.guards(l))})
 	n.kernel.SetTable(nft.Table{TableID: ipv6, Chains: []nft.Chain{{Name: "input", Hook: nftables.ChainHookInput, Rules: []nft.Rule{
 		nft.Of(nft.UDPTo(wired.LinkPort), nft.In.NotNamed(kernel.WireGuardDevice), nft.Drop),
 	}}}})

@@ -77,7 +77,8 @@ func (m *Machine) repeatAsks(c *client) {
 		}
 		a.sent = a.lacking
 		m.send(id, Message{Ask: &Ask{
-			Client: c.address, Serial: a.serial, Turn: turn, From: a.lacking, Sticky: m.sticky, Except: c.shared, Ports: !m.sticky, ExceptPorts: c.split,
+			Client: c.address, Serial: a.serial, Turn: turn, From: a.lacking,
+			Sticky: m.sticky && c.mayPin(), Except: c.shared, Ports: !m.sticky && c.mayPin(), ExceptPorts: c.split,
 			Peek: c.round == nil && !c.settled, Idle: !c.candidate,
 		}})
 	}

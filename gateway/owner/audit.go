@@ -50,7 +50,9 @@ func (m *Machine) stand(c *client) {
 }
 
 // leaving reports whether only its remaining flows keep this gateway a candidate.
-func (c *client) leaving() bool { return c.candidate && c.round == nil && (!c.settled || c.away) }
+func (c *client) leaving() bool {
+	return c.candidate && c.exposed == nil && c.round == nil && (!c.settled || c.away)
+}
 
 // planAudit sees to it that the end of those flows is noticed. The kernel does
 // not tell of it. Absent clients are left to Sweep.

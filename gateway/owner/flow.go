@@ -79,6 +79,8 @@ const (
 	MidStream
 	// Reset is like MidStream, but is never answered with another reset.
 	Reset
+	// Inbound is the first datagram to a forwarded port, held on its way to the client.
+	Inbound
 )
 
 // Packet is a client's packet that the kernel could not place.

@@ -24,7 +24,7 @@ func (m *Machine) Packet(now time.Time, p Packet) {
 		m.held += size
 		// A stray segment of an own connection is no reason to take the client
 		// from the gateway that has its new flows.
-		if p.Kind != Opening && c.candidate && c.round == nil && len(c.queries) < maxScouts {
+		if (p.Kind == MidStream || p.Kind == Reset) && c.candidate && c.round == nil && len(c.queries) < maxScouts {
 			m.query(c, p.Flow)
 		} else {
 			m.beginRound(c)
@@ -38,6 +38,12 @@ func (m *Machine) Packet(now time.Time, p Packet) {
 
 // place disposes of a packet if it can, and otherwise reports false.
 func (m *Machine) place(c *client, p Packet) bool {
+	if p.Kind == Inbound {
+		if c.settled {
+			m.out.Release = append(m.out.Release, p)
+		}
+		return c.settled
+	}
 	if c.forwards[p.Flow] == 0 {
 		// That the kernel held the packet shows that there is no own claim to weigh.
 		for _, id := range sorted(c.lists) {
@@ -48,8 +54,9 @@ func (m *Machine) place(c *client, p Packet) bool {
 		}
 	}
 	port, ported := p.Flow.Port()
+	grouped := c.forwards[p.Flow.Host()] != 0 || p.Kind == Opening && ported && c.forwards[port] != 0
 	switch {
-	case c.forwards[p.Flow] != 0, c.forwards[p.Flow.Host()] != 0, p.Kind == Opening && (c.settled || ported && c.forwards[port] != 0):
+	case c.forwards[p.Flow] != 0, grouped && !c.exposes(p.Flow), p.Kind == Opening && c.settled:
 		m.out.Release = append(m.out.Release, p)
 		return true
 	case !c.settled:

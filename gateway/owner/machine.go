@@ -55,6 +55,8 @@ type client struct {
 
 	// candidate is set while this gateway may own one of the client's flows.
 	candidate bool
+	// exposed holds its ports to which this gateway's forwarded ports lead.
+	exposed []port
 	// closedAt is the first listing since the kernel stopped admitting its flows.
 	closedAt listing
 	// auditing is set while an audit's listing is under way.

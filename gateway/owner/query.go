@@ -36,7 +36,7 @@ func (m *Machine) query(c *client, f Flow) bool {
 // scout is not repeated, since the list follows anyway.
 func (m *Machine) scout(c *client, p Packet) {
 	r, f := c.round, p.Flow
-	named := f.Protocol == UDP || f.IsPing() || p.Kind == MidStream
+	named := f.Protocol == UDP && p.Kind != Inbound || f.IsPing() || p.Kind == MidStream
 	if r == nil || !named || len(r.scouted) >= maxScouts || slices.Contains(r.scouted, f) {
 		return
 	}

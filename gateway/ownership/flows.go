@@ -37,7 +37,9 @@ func (s *Service) Flows(control.None) ([]control.Flow, error) {
 	})
 	for _, c := range own {
 		if !c.Closed {
-			flows = append(flows, describeFlow(c.Flow, s.settings.Name, c.Public))
+			flow := describeFlow(c.Flow, s.settings.Name, c.Public)
+			flow.Inbound = c.Inbound
+			flows = append(flows, flow)
 		}
 	}
 	slices.SortFunc(flows, func(a, b control.Flow) int {

@@ -74,11 +74,14 @@ type Service struct {
 func Start(n Node, settings config.Settings, plan addr.Plan, translation *nat.NAT) (*Service, error) {
 	s := &Service{node: n, settings: settings, plan: plan, nat: translation, addresses: map[addr.MAC]netip.Addr{}}
 	s.owners = owner.New(time.Now(), owner.Gateway{ID: n.View().Self().ID}, settings.Uplink.StickyAddress, rand.Uint32())
+	for _, f := range settings.Uplink.Forward {
+		s.owners.Expose(owner.Protocol(f.Protocol), f.To)
+	}
 	table, err := conntrack.Open()
 	if err != nil {
 		return nil, err
 	}
-	s.worker = conntrack.NewWorker(table, s, settings.Uplink.ConnectionlessPorts)
+	s.worker = conntrack.NewWorker(table, s, settings.Uplink)
 	n.OnClose(func() { _ = table.Close() })
 	n.Go(func() { s.worker.Run(n) })
 	if s.tunnel, err = net.ListenUDP("udp4", nil); err != nil {
@@ -178,7 +181,10 @@ func (s *Service) received(now time.Time, from addr.NodeID, payload []byte) {
 func (s *Service) logged(now time.Time, l kernel.Logged) {
 	switch l.Label {
 	case nat.Refused:
-		client, _ := l.Addresses()
+		client, to := l.Addresses()
+		if !s.plan.IsClient(client) { // it came to a forwarded port
+			client = to
+		}
 		s.node.Refuse("flows_refused", 1, fmt.Sprintf("%s has %d flows, and gets no more", s.name(client), s.layout.MaxFlows),
 			"find out what it is doing, or raise uplink.max_flows_per_client")
 		return
@@ -195,6 +201,13 @@ func (s *Service) logged(now time.Time, l kernel.Logged) {
 		return
 	}
 	p, err := packet.Parse(l.Packet)
+	switch {
+	case err == nil && l.Label == nat.Stuck:
+		s.worker.Unstick(p.Flow)
+		return
+	case l.Label == nat.Inbound:
+		p = inbound(p, s.settings.Uplink.Forward)
+	}
 	if err != nil || !s.plan.IsClient(p.Flow.Client) {
 		s.node.Add("packets_malformed", 1)
 		return
@@ -202,13 +215,9 @@ func (s *Service) logged(now time.Time, l kernel.Logged) {
 	if lease, ok := s.node.View().Holder(p.Flow.Client); ok {
 		p.Station = lease.Station()
 	}
-	switch l.Label {
-	case nat.Stuck:
-		s.worker.Unstick(p.Flow)
-		return
-	case nat.Passed:
+	if l.Label == nat.Passed {
 		p.Kind = owner.Passed
-	default:
+	} else {
 		s.node.Add("packets_held", 1)
 	}
 	if s.ready {

@@ -219,6 +219,11 @@ uplink:
   # Takes a duration from 1ms to 10s, with its unit (ms, s, m or h).
   #congested_delay: 15ms
 
+  # Ports of the uplink's address that lead to clients, wherever those roam.
+  # Give each such client a lease in dhcp.fixed.
+  # Takes a list, each with protocol (tcp or udp), port and to.
+  #forward: [{protocol: tcp, port: 8080, to: "10.1.0.1:80"}]
+
 web:
 
   # Where the page, the metrics and the health endpoint are served.

@@ -97,7 +97,11 @@ func (e *Env) flowsCommand() *cobra.Command {
 	return ListCommand(e, control.CommandFlows, "List the connections that this gateway translates or forwards", "",
 		[]string{"PROTOCOL", "CLIENT", "REMOTE", "OWNER", "PUBLIC"},
 		func(f control.Flow) []string {
-			return []string{f.Protocol, endpoint(f.Client), endpoint(f.Remote), f.Owner, endpoint(f.Public)}
+			public := endpoint(f.Public)
+			if f.Inbound {
+				public += " (inbound)"
+			}
+			return []string{f.Protocol, endpoint(f.Client), endpoint(f.Remote), f.Owner, public}
 		},
 		func(a, b control.Flow) int { return cmp.Or(a.Client.Compare(b.Client), a.Remote.Compare(b.Remote)) })
 }

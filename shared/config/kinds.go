@@ -66,8 +66,7 @@ func choice[T comparable](name func(T) string, options ...T) kind[T] {
 	for i, option := range options {
 		names[i] = name(option)
 	}
-	last := len(names) - 1
-	return kind[T]{strings.Join(names[:last], ", ") + " or " + names[last], func(text string) (none T, _ bool) {
+	return kind[T]{series(names, "or"), func(text string) (none T, _ bool) {
 		for i, name := range names {
 			if strings.EqualFold(text, name) {
 				return options[i], true

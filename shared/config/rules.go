@@ -67,6 +67,7 @@ func (l *loader) checkLocal(role Role) {
 		}
 	}
 	l.checkAccess()
+	l.checkForwards()
 	l.checkOneJobEach()
 }
 

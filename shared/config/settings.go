@@ -170,6 +170,7 @@ type Uplink struct {
 	MaxFlowsPerClient int              `yaml:"max_flows_per_client"`
 	// CongestedDelay is the queueing delay at which the uplink is congested.
 	CongestedDelay time.Duration `yaml:"congested_delay"`
+	Forward        []Forward     `yaml:"forward"`
 }
 
 // Checked returns the hosts of Check that are of one family: netip.Addr.Is4 or Is6.

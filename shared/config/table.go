@@ -125,6 +125,8 @@ func table(s *Settings) []setting {
 			"The most connections that one client may have. Further ones are refused."},
 		{"uplink.congested_delay", gatewayOnly, one(&s.Uplink.CongestedDelay, duration(ms, 10*time.Second)), "",
 			"The delay beyond the idle line's jitter at which the uplink is congested."},
+		{"uplink.forward", gatewayOnly, forwards{&s.Uplink.Forward}, `[{protocol: tcp, port: 8080, to: "10.1.0.1:80"}]`,
+			"Ports of the uplink's address that lead to clients, wherever those roam. Give each such client a lease in dhcp.fixed."},
 
 		{"web.listen", gatewayOnly, one(&s.Web.Listen, listenAddress), "",
 			"Where the page, the metrics and the health endpoint are served."},

@@ -190,7 +190,12 @@ func (f fixedLeases) set(node *yaml.Node, complain complaint) {
 			complain(item, fmt.Sprintf("found %s; expected %s", shape(item), f.expects()))
 			return
 		}
-		lease, ok := readLease(item, complain)
+		var lease FixedLease
+		ok := readRecord(item, "lease", complain,
+			part{"mac", one(&lease.MAC, stationMAC), required},
+			part{"address", one(&lease.Address, hostAddress), required},
+			part{"name", one(&lease.Name, optional(nodeName)), !required},
+		)
 		switch {
 		case !ok:
 		case macs[lease.MAC]:
@@ -205,31 +210,4 @@ func (f fixedLeases) set(node *yaml.Node, complain complaint) {
 			*f.field = append(*f.field, lease)
 		}
 	}
-}
-
-func readLease(node *yaml.Node, complain complaint) (lease FixedLease, ok bool) {
-	ok = true
-	fail := func(part *yaml.Node, text string) { ok = false; complain(part, text) }
-	fields := map[string]value{
-		"mac":     one(&lease.MAC, stationMAC),
-		"address": one(&lease.Address, hostAddress),
-		"name":    one(&lease.Name, optional(nodeName)),
-	}
-	seen := map[string]bool{}
-	for key, content := range pairs(node) {
-		name := strings.ToLower(key.Value)
-		switch {
-		case fields[name] == nil:
-			fail(key, fmt.Sprintf("found %s; expected mac, address or name", excerpt(key.Value)))
-		case seen[name]:
-			fail(key, name+" is repeated; expected it once in each lease")
-		case !isEmpty(content):
-			seen[name] = true
-			fields[name].set(content, fail)
-		}
-	}
-	if ok && (!seen["mac"] || !seen["address"]) {
-		fail(node, "a lease is incomplete; expected both mac and address")
-	}
-	return lease, ok
 }

@@ -123,6 +123,8 @@ type Flow struct {
 	Owner    string         `json:"owner"`
 	// Public has port 0 for a flow that another gateway owns.
 	Public netip.AddrPort `json:"public"`
+	// Inbound marks a connection to a forwarded port. Only its owner knows that.
+	Inbound bool `json:"inbound,omitempty"`
 }
 
 // EventKind says what an Event is about.
