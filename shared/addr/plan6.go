@@ -83,3 +83,36 @@ func (p Plan) SubnetOf(a netip.Addr) Subnet {
 func Held(a netip.Addr) netip.Prefix {
 	return netip.PrefixFrom(a, min(a.BitLen(), SubnetBits)).Masked()
 }
+
+// Router is the address of every router on its clients' link.
+var Router = netip.MustParseAddr("fe80::1")
+
+// NextHops holds the addresses under which a router's kernel knows its clients.
+// They appear in no packet, so it need know none of the clients' own.
+var NextHops = netip.MustParsePrefix("fe80::534d:4553:4800:0/112")
+
+// NextHop returns the one for the holder of an address.
+func NextHop(client netip.Addr) netip.Addr {
+	hop, b := NextHops.Addr().As16(), client.As16()
+	copy(hop[14:], b[6:8])
+	return netip.AddrFrom16(hop)
+}
+
+// Space is a plan's part for one family.
+type Space struct {
+	Family        Family
+	Prefix, Nodes netip.Prefix
+	Service       netip.Addr
+}
+
+// Spaces returns the one for IPv4, and then the one for IPv6 if there is any.
+func (p Plan) Spaces() []Space {
+	spaces := []Space{{IPv4, p.Prefix(), p.Nodes(), p.Service()}}
+	if p.HasIPv6() {
+		spaces = append(spaces, Space{IPv6, p.Prefix6(), p.Nodes6(), p.Service6()})
+	}
+	return spaces
+}
+
+// NodeIn returns a node's address or its alias in a family.
+func (p Plan) NodeIn(f Family, node netip.Addr) netip.Addr { return Pick(f, node, p.Node6(node)) }

@@ -73,12 +73,12 @@ type neighbourKey struct {
 	address netip.Addr
 }
 
-// SetNeighbour wants a permanent ARP entry, so that the kernel never asks.
+// SetNeighbour wants a permanent neighbour entry, so that the kernel never asks.
 func (k *Kernel) SetNeighbour(device string, a netip.Addr, mac addr.MAC) {
 	k.neighbours.set(neighbourKey{device, a}, mac)
 }
 
-// DeleteNeighbour no longer wants an ARP entry.
+// DeleteNeighbour no longer wants a neighbour entry.
 func (k *Kernel) DeleteNeighbour(device string, a netip.Addr) {
 	k.neighbours.unset(neighbourKey{device, a})
 }
@@ -100,7 +100,7 @@ func (k *Kernel) replaceNeighbour(key neighbourKey, mac addr.MAC) error {
 		return nil
 	}
 	err := k.handle.NeighSet(&netlink.Neigh{LinkIndex: link.Index, State: netlink.NUD_PERMANENT, IP: key.address.AsSlice(), HardwareAddr: mac.Hardware()})
-	return wrap(err, "set the ARP entry of %s", key.address)
+	return wrap(err, "set the neighbour entry of %s", key.address)
 }
 
 func (k *Kernel) deleteNeighbour(key neighbourKey) error {
@@ -109,14 +109,16 @@ func (k *Kernel) deleteNeighbour(key neighbourKey) error {
 		return nil
 	}
 	err := k.handle.NeighDel(&netlink.Neigh{LinkIndex: link.Index, IP: key.address.AsSlice()})
-	return wrap(except(err, unix.ENOENT, unix.ENODEV), "delete the ARP entry of %s", key.address)
+	return wrap(except(err, unix.ENOENT, unix.ENODEV), "delete the neighbour entry of %s", key.address)
 }
 
-// markNeighbour finds the ARP entry that goes with one of our routes to a
+// markNeighbour finds the entry that goes with one of our routes to a
 // client on a link. Entries bear no mark, so the routes stand in for one.
 func (k *Kernel) markNeighbour(r netlink.Route) {
 	if dst := prefixOf(r.Dst); dst.IsSingleIP() && r.Scope == netlink.SCOPE_LINK {
 		k.neighbours.touch(neighbourKey{k.linkName(r.LinkIndex), dst.Addr()})
+	} else if hop, _ := netip.AddrFromSlice(r.Gw); hop.Is6() && addr.NextHops.Contains(hop) {
+		k.neighbours.touch(neighbourKey{k.linkName(r.LinkIndex), hop})
 	}
 }
 

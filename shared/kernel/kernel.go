@@ -44,6 +44,9 @@ type Kernel struct {
 	neighbours ledger[neighbourKey, addr.MAC]
 	// isolated names the bridge whose ports are kept apart, if any.
 	isolated string
+	// byDevice says that the kernel can forward IPv6 from single devices. If not, forwarding lists ours.
+	byDevice   bool
+	forwarding []string
 
 	// adopted is false while an earlier run's forwarding must be left alone.
 	adopted bool
@@ -65,7 +68,7 @@ func Open(runDir string) (*Kernel, error) {
 	if err != nil {
 		return nil, fmt.Errorf("open netlink: %w", err)
 	}
-	k := &Kernel{handle: handle, journal: j, bare: noTables()}
+	k := &Kernel{handle: handle, journal: j, bare: noTables(), byDevice: canForwardByDevice()}
 	k.nft = tables{layouts: map[nft.TableID]nft.Table{}, sets: map[setKey]*elements{}}
 	if _, err := k.readLinks(); err != nil {
 		k.Close()

@@ -37,12 +37,15 @@ type Logged struct {
 	Packet []byte
 }
 
-// Addresses returns the packet's IPv4 source and destination.
+// Addresses returns the packet's source and destination.
 func (l Logged) Addresses() (src, dst netip.Addr) {
-	if len(l.Packet) < 20 {
-		return src, dst
+	switch p := l.Packet; {
+	case len(p) >= 20 && p[0]>>4 == 4:
+		return addr.IPv4.Read(p[12:]), addr.IPv4.Read(p[16:])
+	case len(p) >= 40 && p[0]>>4 == 6:
+		return addr.IPv6.Read(p[8:]), addr.IPv6.Read(p[24:])
 	}
-	return netip.AddrFrom4([4]byte(l.Packet[12:])), netip.AddrFrom4([4]byte(l.Packet[16:]))
+	return src, dst
 }
 
 // ListenLog passes the first size bytes of each packet of an nflog group to

@@ -10,6 +10,7 @@ import (
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 
+	"smesh/shared/addr"
 	"smesh/shared/wire"
 )
 
@@ -19,8 +20,20 @@ type Table uint32
 // LocalTable is the kernel's table of the machine's own addresses.
 const LocalTable Table = unix.RT_TABLE_LOCAL
 
-// Default is the destination of a default route.
-var Default = netip.MustParsePrefix("0.0.0.0/0")
+// The destinations of default routes.
+var (
+	Default  = netip.MustParsePrefix("0.0.0.0/0")
+	Default6 = netip.MustParsePrefix("::/0")
+)
+
+// DefaultOf returns the one for a family.
+func DefaultOf(f addr.Family) netip.Prefix { return addr.Pick(f, Default, Default6) }
+
+// tunnelHop is the next hop of all IPv6 in the tunnel. Without one, the kernel
+// would keep a neighbour entry for each destination.
+var tunnelHop = netip.MustParseAddr("fe80::1")
+
+func addressFamily(f addr.Family) int { return addr.Pick(f, unix.AF_INET, unix.AF_INET6) }
 
 // RouteKind says what a route does with a packet.
 type RouteKind uint8
@@ -39,9 +52,11 @@ const (
 	Blackhole
 	// Throw leaves the decision to the next rule.
 	Throw
+	// Unreachable drops it, and tells the sender.
+	Unreachable
 )
 
-// Route is an IPv4 route.
+// Route is a route of the family of To.
 type Route struct {
 	Table  Table
 	To     netip.Prefix
@@ -73,6 +88,12 @@ func (k *Kernel) replaceRoute(key routeKey, r Route) error {
 	case OnLink:
 		route.Scope = netlink.SCOPE_LINK
 	case Via:
+		if r.To.Addr().Is6() {
+			if route.Gw = r.Next.AsSlice(); !r.Next.IsLinkLocalUnicast() {
+				route.Flags = int(netlink.FLAG_ONLINK)
+			}
+			break
+		}
 		if r.Next.Is4() {
 			route.Gw, route.Flags = r.Next.AsSlice(), int(netlink.FLAG_ONLINK)
 			break
@@ -81,12 +102,17 @@ func (k *Kernel) replaceRoute(key routeKey, r Route) error {
 	case Tunnelled:
 		// With the MTU locked, outer packets fragment rather than inner ones bounce.
 		r.Device, route.Encap, route.MTU, route.MTULock = TunnelDevice, encapIP{r.Source, r.Next}, 1500, true
+		if r.To.Addr().Is6() {
+			route.Gw = tunnelHop.AsSlice()
+		}
 	case Local:
 		route.Type, route.Scope = unix.RTN_LOCAL, netlink.SCOPE_HOST
 	case Blackhole:
 		route.Type = unix.RTN_BLACKHOLE
 	case Throw:
 		route.Type = unix.RTN_THROW
+	case Unreachable:
+		route.Type = unix.RTN_UNREACHABLE
 	}
 	if r.Device != "" {
 		link := k.links[r.Device]
@@ -107,7 +133,7 @@ func (k *Kernel) deleteRoute(key routeKey) error {
 func (k *Kernel) surveyRoutes() error {
 	k.routes.touchAll()
 	list, err := dump(func() ([]netlink.Route, error) {
-		return k.handle.RouteListFiltered(unix.AF_INET, &netlink.Route{Protocol: Protocol}, netlink.RT_FILTER_PROTOCOL|netlink.RT_FILTER_TABLE)
+		return k.handle.RouteListFiltered(unix.AF_UNSPEC, &netlink.Route{Protocol: Protocol}, netlink.RT_FILTER_PROTOCOL|netlink.RT_FILTER_TABLE)
 	})
 	for _, r := range list {
 		k.routes.touch(routeKey{Table(r.Table), prefixOf(r.Dst)})
@@ -131,15 +157,20 @@ func (e encapIP) Encode() ([]byte, error) {
 	return append(out, nl.NewRtAttr(src, e.from.AsSlice()).Serialize()...), nil
 }
 
-// Rule sends the IPv4 packets that match all of its set fields to a table.
+// Rule sends the packets that match all of its set fields to a table.
 type Rule struct {
+	// Family may be left out if From or To shows it.
+	Family   addr.Family
 	Priority int
 	From, To netip.Prefix
 	In       string
 	Mark     uint32
 	// MarkMask selects the bits of Mark. Zero means all.
 	MarkMask uint32
-	Table    Table
+	Protocol uint8
+	// Not turns the match around.
+	Not   bool
+	Table Table
 	// NoDefault passes over the table's default route.
 	NoDefault bool
 }
@@ -151,6 +182,9 @@ func (k *Kernel) SetRule(r Rule) { k.rules.set(r.normal(), struct{}{}) }
 func (k *Kernel) DeleteRule(r Rule) { k.rules.unset(r.normal()) }
 
 func (r Rule) normal() Rule {
+	if r.From.Addr().Is6() || r.To.Addr().Is6() {
+		r.Family = addr.IPv6
+	}
 	if r.MarkMask == math.MaxUint32 {
 		r.MarkMask = 0
 	}
@@ -159,8 +193,8 @@ func (r Rule) normal() Rule {
 
 func (r Rule) rule() *netlink.Rule {
 	rule := netlink.NewRule()
-	rule.Family, rule.Protocol, rule.Priority, rule.Table = unix.AF_INET, Protocol, r.Priority, int(r.Table)
-	rule.Dst, rule.IifName, rule.Mark = IPNet(r.To), r.In, r.Mark
+	rule.Family, rule.Protocol, rule.Priority, rule.Table = addressFamily(r.Family), Protocol, r.Priority, int(r.Table)
+	rule.Dst, rule.IifName, rule.Mark, rule.IPProto, rule.Invert = IPNet(r.To), r.In, r.Mark, int(r.Protocol), r.Not
 	if r.From.IsValid() {
 		rule.Src = IPNet(r.From)
 	}
@@ -183,12 +217,19 @@ func (k *Kernel) deleteRule(r Rule) error {
 
 func (k *Kernel) surveyRules() error {
 	k.rules.touchAll()
-	list, err := dump(func() ([]netlink.Rule, error) { return k.handle.RuleList(unix.AF_INET) })
+	return errors.Join(k.surveyRulesOf(addr.IPv4), except(k.surveyRulesOf(addr.IPv6), unix.EAFNOSUPPORT))
+}
+
+func (k *Kernel) surveyRulesOf(f addr.Family) error {
+	list, err := dump(func() ([]netlink.Rule, error) { return k.handle.RuleList(addressFamily(f)) })
 	for _, rule := range list {
 		if rule.Protocol != Protocol {
 			continue
 		}
-		r := Rule{Priority: rule.Priority, To: prefixOf(rule.Dst), In: rule.IifName, Mark: rule.Mark, Table: Table(rule.Table)}
+		r := Rule{
+			Family: f, Priority: rule.Priority, To: prefixOf(rule.Dst), In: rule.IifName, Mark: rule.Mark,
+			Protocol: uint8(rule.IPProto), Not: rule.Invert, Table: Table(rule.Table),
+		}
 		if r.NoDefault = rule.SuppressPrefixlen == 0; rule.Src != nil {
 			r.From = prefixOf(rule.Src)
 		}

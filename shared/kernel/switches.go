@@ -38,7 +38,14 @@ func (s Switch) Number() int {
 func (s Switch) Writable() bool { return unix.Access(s.path(), unix.W_OK) == nil }
 
 // Write sets a switch at once. Cleanup does not know of it.
-func (s Switch) Write(value string) error { return os.WriteFile(s.path(), []byte(value), 0o600) }
+func (s Switch) Write(value string) error {
+	if s == forwardAll {
+		return writeForwardAll(value)
+	}
+	return s.write(value)
+}
+
+func (s Switch) write(value string) error { return os.WriteFile(s.path(), []byte(value), 0o600) }
 
 func (s Switch) path() string { return filepath.Join("/proc/sys/net", string(s)) }
 
@@ -76,6 +83,14 @@ func (s Switch) read() (string, error) {
 }
 
 func (k *Kernel) writeSwitch(s Switch, value string) error {
+	if s == forwardAll {
+		if !k.adopted { // the fence must come first
+			return nil
+		}
+		if err := k.fence(); err != nil {
+			return err
+		}
+	}
 	if value == leastFilter {
 		if value, _ = IPv4Switch("all", "rp_filter").read(); value != "0" {
 			value = "2"

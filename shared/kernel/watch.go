@@ -27,8 +27,9 @@ type Event struct {
 // passed to Notice.
 func (k *Kernel) Watch(ctx context.Context, report func(Event)) error {
 	const netconf = 1 << (unix.RTNLGRP_IPV4_NETCONF - 1)
+	const ipv6 = unix.RTMGRP_IPV6_ROUTE | 1<<(unix.RTNLGRP_IPV6_RULE-1) | 1<<(unix.RTNLGRP_IPV6_NETCONF-1)
 	routing, err := netlink.Dial(unix.NETLINK_ROUTE, &netlink.Config{Groups: unix.RTMGRP_LINK | unix.RTMGRP_NEIGH |
-		unix.RTMGRP_IPV4_IFADDR | unix.RTMGRP_IPV6_IFADDR | unix.RTMGRP_IPV4_ROUTE | unix.RTMGRP_IPV4_RULE | netconf})
+		unix.RTMGRP_IPV4_IFADDR | unix.RTMGRP_IPV6_IFADDR | unix.RTMGRP_IPV4_ROUTE | unix.RTMGRP_IPV4_RULE | netconf | ipv6})
 	if err != nil {
 		return wrap(err, "watch routes")
 	}
@@ -104,14 +105,16 @@ func routingEvent(m netlink.Message) (e Event) {
 			break
 		}
 		dst, ok := netip.AddrFromSlice(attribute(m.Data[unix.SizeofRtMsg:], unix.RTA_DST))
-		if !ok {
+		if !ok && m.Data[0] == unix.AF_INET6 {
+			dst = Default6.Addr()
+		} else if !ok {
 			dst = Default.Addr()
 		}
 		if table := attribute(m.Data[unix.SizeofRtMsg:], unix.RTA_TABLE); len(table) == 4 {
 			e.route = routeKey{Table(binary.NativeEndian.Uint32(table)), netip.PrefixFrom(dst, int(m.Data[1]))}
 		}
 	case unix.RTM_DELNEIGH:
-		if len(m.Data) >= unix.SizeofNdMsg && m.Data[0] == unix.AF_INET {
+		if len(m.Data) >= unix.SizeofNdMsg && m.Data[0] != unix.AF_BRIDGE {
 			e.index = int(binary.NativeEndian.Uint32(m.Data[4:]))
 			e.neighbour, _ = netip.AddrFromSlice(attribute(m.Data[unix.SizeofNdMsg:], unix.NDA_DST))
 		}

@@ -13,21 +13,23 @@ import (
 type Field struct {
 	size uint32
 	load func(register uint32) expr.Any
+	// mask, unless nil, is applied to what was loaded.
+	mask []byte
 }
 
 // Payload is a field of a packet's headers.
 func Payload(base expr.PayloadBase, offset, size uint32) Field {
-	return Field{size, func(r uint32) expr.Any { return &expr.Payload{DestRegister: r, Base: base, Offset: offset, Len: size} }}
+	return Field{size: size, load: func(r uint32) expr.Any { return &expr.Payload{DestRegister: r, Base: base, Offset: offset, Len: size} }}
 }
 
 // Meta is a field of what the kernel knows about a packet.
 func Meta(key expr.MetaKey, size uint32) Field {
-	return Field{size, func(r uint32) expr.Any { return &expr.Meta{Register: r, Key: key} }}
+	return Field{size: size, load: func(r uint32) expr.Any { return &expr.Meta{Register: r, Key: key} }}
 }
 
 // Ct is a field of 4 bytes of what conntrack knows about a packet.
 func Ct(key expr.CtKey) Field {
-	return Field{4, func(r uint32) expr.Any { return &expr.Ct{Register: r, Key: key} }}
+	return Field{size: 4, load: func(r uint32) expr.Any { return &expr.Ct{Register: r, Key: key} }}
 }
 
 // The fields in common use.
@@ -57,6 +59,9 @@ func Load(fields ...Field) Rule {
 			register = unix.NFT_REG32_00 + word
 		}
 		rule, word = append(rule, f.load(register)), word+(f.size+3)/4
+		if f.mask != nil {
+			rule = append(rule, &expr.Bitwise{SourceRegister: register, DestRegister: register, Len: f.size, Mask: f.mask, Xor: make([]byte, f.size)})
+		}
 	}
 	return rule
 }
@@ -83,22 +88,18 @@ func Port(port uint16) []byte { return binary.BigEndian.AppendUint16(nil, port) 
 // Native is a mark or conntrack's bits as a value, which is in the machine's byte order.
 func Native(n uint32) []byte { return binary.NativeEndian.AppendUint32(nil, n) }
 
-func (f Field) compare(op expr.CmpOp, mask, value []byte) Rule {
-	rule := Load(f)
-	if mask != nil {
-		rule = append(rule, &expr.Bitwise{SourceRegister: Register, DestRegister: Register, Len: f.size, Mask: mask, Xor: make([]byte, f.size)})
-	}
-	return append(rule, &expr.Cmp{Op: op, Register: Register, Data: value})
+func (f Field) compare(op expr.CmpOp, value []byte) Rule {
+	return append(Load(f), &expr.Cmp{Op: op, Register: Register, Data: value})
 }
 
 // Is matches a value.
-func (f Field) Is(value ...byte) Rule { return f.compare(expr.CmpOpEq, nil, value) }
+func (f Field) Is(value ...byte) Rule { return f.compare(expr.CmpOpEq, value) }
 
 // IsNot matches all but a value.
-func (f Field) IsNot(value ...byte) Rule { return f.compare(expr.CmpOpNeq, nil, value) }
+func (f Field) IsNot(value ...byte) Rule { return f.compare(expr.CmpOpNeq, value) }
 
 // Masked matches the bits of mask against a value.
-func (f Field) Masked(mask, value []byte) Rule { return f.compare(expr.CmpOpEq, mask, value) }
+func (f Field) Masked(mask, value []byte) Rule { return f.And(mask).Is(value...) }
 
 // Named matches an interface.
 func (f Field) Named(name string) Rule { return f.Is(Name(name)...) }
@@ -106,9 +107,14 @@ func (f Field) Named(name string) Rule { return f.Is(Name(name)...) }
 // NotNamed matches all but an interface.
 func (f Field) NotNamed(name string) Rule { return f.IsNot(Name(name)...) }
 
-// Within matches the addresses of an IPv4 prefix.
+// Within matches the addresses of a prefix.
 func (f Field) Within(p netip.Prefix) Rule {
-	return f.Masked(net.CIDRMask(p.Bits(), 32), p.Masked().Addr().AsSlice())
+	return f.Masked(net.CIDRMask(p.Bits(), p.Addr().BitLen()), p.Masked().Addr().AsSlice())
+}
+
+// Outside matches all other addresses.
+func (f Field) Outside(p netip.Prefix) Rule {
+	return f.And(net.CIDRMask(p.Bits(), p.Addr().BitLen())).IsNot(p.Masked().Addr().AsSlice()...)
 }
 
 // Member matches when the fields, concatenated, are in a set.

@@ -16,6 +16,8 @@ var (
 	Return  = Rule{&expr.Verdict{Kind: expr.VerdictReturn}}
 	// SetMark takes the packet's mark from Register.
 	SetMark = Rule{&expr.Meta{Key: expr.MetaKeyMARK, SourceRegister: true, Register: Register}}
+	// Reset answers a TCP segment with a reset.
+	Reset = Rule{&expr.Reject{Type: unix.NFT_REJECT_TCP_RST}}
 	// Dup sends a copy of the packet to the address in Register.
 	Dup = Rule{&expr.Dup{RegAddr: Register}}
 )
