@@ -10,6 +10,7 @@ import (
 
 	"smesh/gateway/conntrack"
 	"smesh/gateway/dns"
+	"smesh/gateway/exit"
 	"smesh/gateway/igmg"
 	"smesh/gateway/nat"
 	"smesh/gateway/ownership"
@@ -43,8 +44,12 @@ type gateway struct {
 func Start(n *node.Node) (err error) {
 	s, private := n.Settings, n.Identity.Secret("wireguard key")
 	g := &gateway{node: n, nat: nat.New(n.Kernel, n.Plan, s.Uplink, s.Access)}
+	role, err := exit.Start(n.Kernel, n.View(), n.Plan, s)
+	if err != nil {
+		return err
+	}
 	var service netip.Addr
-	if len(s.DHCP.DNS) == 0 || slices.Contains(s.DHCP.DNS, n.Plan.Service()) {
+	if !exit.Blocks(s.Uplink) && (len(s.DHCP.DNS) == 0 || slices.Contains(s.DHCP.DNS, n.Plan.Service())) {
 		service = n.Plan.Service()
 	}
 	g.dns = dns.Start(n, dns.Config{Resolvers: s.Uplink.Resolvers, Port: nat.DNSPort, Offered: service.IsValid(), Changed: g.update})
@@ -53,7 +58,7 @@ func Start(n *node.Node) (err error) {
 	}
 	g.room = conntrack.MakeRoom(n, n.Kernel, s.Uplink.MaxFlowsPerClient, g.update, g.owners.Evict)
 	g.outer = nat.FindOuter(n, s.Uplink, g.update)
-	record := wire.Gateway{SigningKey: n.Identity.SigningKey(), WireGuardKey: identity.PublicOf(private)}
+	record := wire.Gateway{SigningKey: n.Identity.SigningKey(), WireGuardKey: identity.PublicOf(private), Exit: s.Uplink.Exit, Blocks: exit.Blocks(s.Uplink)}
 	if g.uplink, err = uplink.Start(n, s.Uplink, record, g.update, func() { g.owners.GiveUp(netip.Addr{}) }); err != nil {
 		return err
 	}
@@ -78,6 +83,7 @@ func Start(n *node.Node) (err error) {
 		if change.Topology || len(change.Nodes) > 0 {
 			g.update(now)
 		}
+		role.Follow(change)
 		g.owners.FollowMoves(now, change.Clients)
 		g.dns.FollowClients(change.Clients)
 	})
@@ -100,6 +106,9 @@ func (g *gateway) update(now time.Time) {
 	g.layout = nat.Layout{Self: view.Self().Address, Uplink: g.uplink.Address(), Outer: g.outer.Address(), MSS: g.mss(), MaxFlows: g.room.Limit()}
 	g.layout.Probe = g.node.Plan.Alias(g.layout.Self) // which only other nodes route
 	if public := g.layout.Uplink.Addr(); public != before.Uplink.Addr() && public.IsValid() {
+		if exit.Blocks(g.node.Settings.Uplink) { // no flow of an earlier run may go on
+			public = netip.Addr{}
+		}
 		g.owners.GiveUp(public)
 	}
 	g.owners.Update(now, g.layout, g.members.Contacts())

@@ -93,9 +93,9 @@ func (s *Service) Upstreams() []netip.AddrPort { return s.known }
 // Fault says whether clients get no answers.
 func (s *Service) Fault() wire.Fault { return s.fault }
 
-// ServeAt listens at an address, in place of any earlier one.
+// ServeAt listens at an address, in place of any earlier one. A site that blocks never listens.
 func (s *Service) ServeAt(at netip.Addr) {
-	if s.stop != nil && at == s.at || !at.IsValid() {
+	if self := s.node.View().Self(); s.stop != nil && at == s.at || !at.IsValid() || self.IsSite() && s.node.View().OnlyExits() {
 		return
 	}
 	s.close()
@@ -187,8 +187,9 @@ func (s *Service) watch(now time.Time) {
 	if load.Congested { // a full queue drops probes too
 		line += deadAfter
 	}
+	answers := !view.Self().IsSite() || len(view.Exits()) == 0
 	s.mu.Lock()
-	due, dead := s.health.pass(now, spacing), s.health.dead(line)
+	due, dead := answers && s.health.pass(now, spacing), answers && s.health.dead(line)
 	s.mu.Unlock()
 	if due {
 		go s.probe()

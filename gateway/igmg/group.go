@@ -205,7 +205,7 @@ func (s *Members) Contacts() []owner.Contact {
 		}
 		if !s.group.Dead(p.ID) {
 			gateways = append(gateways, owner.Contact{
-				Gateway: owner.Gateway{ID: p.ID, Address: p.Address, Abandoned: p.Gateway.Abandoned},
+				Gateway: owner.Gateway{ID: p.ID, Address: p.Address, Abandoned: p.Gateway.Abandoned || s.view.Barred(p)},
 				Session: p.Session, Suspect: p.Suspect, Wait: p.Wait(),
 			})
 		}

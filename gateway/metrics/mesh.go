@@ -1,6 +1,8 @@
 package metrics
 
 import (
+	"slices"
+
 	"github.com/prometheus/client_golang/prometheus"
 
 	"smesh/shared/addr"
@@ -33,8 +35,11 @@ var (
 	uplinkDelay     = describe("uplink_queue_delay_seconds", "Time that packets wait in the uplink's queue.", "node", "id")
 	uplinkLoad      = describe("uplink_bytes_per_second", "Traffic on the gateway's uplink.", "node", "id", "direction")
 
+	exit = describe("exit", "1 while the exit takes new connections, and 0 while it is only in reach.", "node", "id")
+
 	clients    = describe("clients", "Clients with a lease: served by a router, or away.", "state")
 	clientInfo = describe("client_info", "A served client.", "mac", "address", "name")
+	clientExit = describe("client_exit", "A served client's exit, and the site whose line leads there.", "mac", "exit", "line")
 )
 
 // mesh reads the node afresh at each scrape, so what has gone has no series.
@@ -48,6 +53,7 @@ func (m mesh) Collect(out chan<- prometheus.Metric) {
 	status := m.source.Status()
 	s.self(status)
 	s.nodes(status.Nodes)
+	s.exits(status)
 	s.links(status.Nodes)
 	s.clients(m.source.Clients())
 }
@@ -103,6 +109,14 @@ func (s scrape) nodes(all []control.Node) {
 	s.tally(nodes, roles)
 }
 
+func (s scrape) exits(status control.Status) {
+	for _, n := range status.Nodes {
+		if n.Exit {
+			s.gauge(exit, oneIf(slices.Contains(status.Exits, n.Name)), n.Name, n.ID.String())
+		}
+	}
+}
+
 func (s scrape) links(all []control.Node) {
 	type end struct {
 		to     addr.NodeID
@@ -138,6 +152,9 @@ func (s scrape) clients(all []control.Client) {
 		}
 		states["served"]++
 		s.gauge(clientInfo, 1, c.MAC.String(), c.Address.String(), c.Name)
+		if c.Exit != "" {
+			s.gauge(clientExit, 1, c.MAC.String(), c.Exit, c.Line)
+		}
 	}
 	s.tally(clients, states)
 }

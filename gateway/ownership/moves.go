@@ -61,11 +61,15 @@ func (s *Service) allowForLateNews(now time.Time, client netip.Addr) {
 	s.owners.Suspect(now, client, gateways)
 }
 
-// gateways returns the healthy gateways that are the fewest hops from a router.
+// gateways returns the healthy gateways that are the fewest hops from a router, or
+// else the exits, which are the same for all.
 func (m *moves) gateways(view *linkstate.View, router addr.NodeID) []addr.NodeID {
 	found, known := m.nearest[router]
 	if known {
 		return found
+	}
+	for _, exit := range view.Exits() {
+		found = append(found, exit.ID)
 	}
 	seen := map[addr.NodeID]bool{router: true}
 	for ring := []addr.NodeID{router}; len(ring) > 0 && len(found) == 0; {

@@ -101,7 +101,8 @@ const reliefAge = time.Second
 func (a *Announcer) relieved(now time.Time) bool {
 	gateways := a.node.View().Anycast()
 	at := slices.IndexFunc(gateways, func(p *linkstate.Peer) bool {
-		return p.ID != a.node.View().Self().ID && p.Gateway.Healthy && p.Gateway.Fault.Harm() < wire.NoPassage && !p.Suspect
+		return p.ID != a.node.View().Self().ID && p.Gateway.Healthy && p.Gateway.Fault.Harm() < wire.NoPassage && !p.Suspect &&
+			!p.Gateway.Blocks && !a.node.View().Barred(p)
 	})
 	if at < 0 {
 		a.reliefSince = time.Time{}
@@ -159,6 +160,9 @@ func (a *Announcer) judge() {
 	}
 	a.record.Healthy = a.state.Fault == ""
 	for p := range a.node.View().Reachable() {
+		if p.IsSite() && a.record.Exit {
+			continue // clients must not leave by a site for want of a resolver
+		}
 		if p.Gateway != nil && p != a.node.View().Self() && p.Gateway.Trouble().Harm() < a.record.Fault.Harm() {
 			a.record.Healthy = false
 		}

@@ -158,3 +158,10 @@ radio:
   # SMESH_CHANNEL and SMESH_INTERFACE in its environment.
   # Takes a path.
   #hook: /usr/libexec/smesh/uci-radio
+
+uplink:
+
+  # While no exit is in reach, clients leave from the other gateways' own
+  # addresses, or have no Internet.
+  # Takes local or block.
+  #without_exit: local

@@ -170,6 +170,16 @@ uplink:
   # Takes a list, each a host or host:port.
   #peers: [198.51.100.6, "gw.example.net:4797"]
 
+  # Makes this gateway an exit, which owns all new connections of the mesh. The
+  # others list it in uplink.peers, and only relay.
+  # Takes true or false.
+  #exit: false
+
+  # While no exit is in reach, clients leave from the other gateways' own
+  # addresses, or have no Internet.
+  # Takes local or block.
+  #without_exit: local
+
   # Hosts that are pinged to prove the uplink. The default is the default
   # route's next hop, for each of IPv4 and IPv6.
   # Takes a list, each an IPv4 or IPv6 address.

@@ -33,7 +33,7 @@ var initOptions = []initOption{
 }
 
 func (e *Env) initCommand() *cobra.Command {
-	var force, withKey bool
+	var force, withKey, exit bool
 	values := map[string]*string{}
 	cmd := command("init", "Write a first settings file", `The file explains every setting, and has those that the flags give in force.
 A file that somebody has edited is replaced only with --force.`, func(context.Context) error {
@@ -42,6 +42,9 @@ A file that somebody has edited is replaced only with --force.`, func(context.Co
 			if *value != "" {
 				chosen[key] = *value
 			}
+		}
+		if exit {
+			chosen["uplink.exit"] = "true"
 		}
 		return e.initialise(chosen, force, withKey)
 	})
@@ -53,6 +56,7 @@ A file that somebody has edited is replaced only with --force.`, func(context.Co
 	cmd.Flags().BoolVar(&force, "force", false, "replace the settings file, and keep the old one as FILE.old")
 	if e.program.role == config.Gateway {
 		cmd.Flags().BoolVar(&withKey, "new-key", false, "start a new mesh: write a new key file too")
+		cmd.Flags().BoolVar(&exit, "exit", false, "make this gateway an exit, which needs only --uplink")
 	}
 	return cmd
 }

@@ -45,6 +45,9 @@ func (e *Env) printNodes(nodes []control.Node) error {
 	})
 	header := []string{"NAME", "ADDRESS", "ROLE", "MODE", "HOPS", "LINKS", "CLIENTS", "VERSION", "UPLINK"}
 	return printList(e, nodes, header, func(n control.Node) []string {
+		if n.Exit {
+			n.Role = "exit"
+		}
 		return []string{n.Name, address(n.Address), n.Role, n.Mode, strconv.Itoa(n.Hops),
 			strconv.Itoa(len(n.Links)), strconv.Itoa(n.Clients), n.Version, uplink(n.Uplink)}
 	})
@@ -78,7 +81,7 @@ func (e *Env) routesCommand() *cobra.Command {
 
 func (e *Env) clientsCommand() *cobra.Command {
 	return ListCommand(e, control.CommandClients, "List the clients of the whole mesh", "",
-		[]string{"NAME", "ADDRESS", "MAC", "ROUTER", "QUALITY"},
+		[]string{"NAME", "ADDRESS", "MAC", "ROUTER", "QUALITY", "EXIT", "LINE"},
 		func(c control.Client) []string {
 			router, quality := cmp.Or(c.Router, "away"), ""
 			others := slices.DeleteFunc(slices.Clone(c.Members), func(member string) bool { return member == c.Router })
@@ -88,7 +91,7 @@ func (e *Env) clientsCommand() *cobra.Command {
 			if c.Quality != nil {
 				quality = strconv.Itoa(*c.Quality)
 			}
-			return []string{c.Name, address(c.Address), c.MAC.String(), router, quality}
+			return []string{c.Name, address(c.Address), c.MAC.String(), router, quality, c.Exit, c.Line}
 		},
 		func(a, b control.Client) int { return a.Address.Compare(b.Address) })
 }
@@ -146,6 +149,17 @@ func (e *Env) statusCommand() *cobra.Command {
 	return e.OfferJSON(cmd)
 }
 
+func gateway(s control.Status) string {
+	if len(s.Exits) == 0 {
+		return cmp.Or(s.Gateway, "none")
+	}
+	exits := strings.Join(s.Exits, " (exit), ") + " (exit)"
+	if s.Line == "" {
+		return exits
+	}
+	return exits + ", by the line of " + s.Line
+}
+
 func (e *Env) printStatus(s control.Status) error {
 	state := "ready"
 	if !s.Ready {
@@ -155,7 +169,7 @@ func (e *Env) printStatus(s control.Status) error {
 		{"Node", fmt.Sprintf("%s (%s, ID %s)", s.Name, s.Address, s.ID)},
 		{"State", fmt.Sprintf("%s, up %s", state, time.Duration(s.UptimeSeconds)*time.Second)},
 		{"Version", s.Version},
-		{"Gateway", cmp.Or(s.Gateway, "none")},
+		{"Gateway", gateway(s)},
 	}); err != nil {
 		return err
 	}

@@ -79,6 +79,14 @@ func CheckMeshWide(doc []byte) error {
 	return l.wrong.err()
 }
 
+// MeshWide returns the defaults, overlaid with a document that CheckMeshWide accepts.
+func MeshWide(doc []byte) Settings {
+	l := newLoader(meshWideSource)
+	l.addMeshWide(doc, skipUnknown)
+	l.apply()
+	return l.settings
+}
+
 func readSettings(path string, role Role) ([]byte, error) {
 	data, err := readFile(path)
 	switch {

@@ -58,6 +58,15 @@ const (
 	HeartbeatDHCP Heartbeat = "dhcp"
 )
 
+// WithoutExit says what becomes of clients' packets while no exit is in reach.
+type WithoutExit string
+
+// The values of uplink.without_exit.
+const (
+	Local WithoutExit = "local"
+	Block WithoutExit = "block"
+)
+
 // Settings are a daemon's effective settings.
 type Settings struct {
 	Name     string     `yaml:"name"`
@@ -157,6 +166,9 @@ type Uplink struct {
 	Peers     []Peer       `yaml:"peers"`
 	Check     []netip.Addr `yaml:"check"`
 	IPv6      UplinkIPv6   `yaml:"ipv6"`
+	// Exit makes this gateway own all new connections of the mesh.
+	Exit        bool        `yaml:"exit"`
+	WithoutExit WithoutExit `yaml:"without_exit"`
 	// Port takes discovery datagrams, and Port+1 WireGuard.
 	Port uint16 `yaml:"port"`
 	// ConnectionlessPorts are UDP ports whose flows have no owner.
@@ -224,6 +236,7 @@ func Defaults() Settings {
 		Uplink: Uplink{
 			Port:                DefaultUplinkPort,
 			IPv6:                IPv6NAT,
+			WithoutExit:         Local,
 			ConnectionlessPorts: []uint16{53, 123},
 			MaxFlowsPerClient:   16384,
 			CongestedDelay:      15 * time.Millisecond,

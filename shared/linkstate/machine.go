@@ -58,6 +58,8 @@ type Config struct {
 	ProbeInterval, DeadAfter time.Duration
 	// RateKbit is a link's rate until it is measured.
 	RateKbit uint32
+	// OnlyExits says that no client may leave from a site's own address.
+	OnlyExits bool
 	// Former is what Own returned in an earlier run, if that was kept.
 	Former []wire.Delta
 	// Warm says that the kernel still forwards by an earlier run's routes, so
@@ -98,6 +100,7 @@ func New(now time.Time, cfg Config, out Output) *Machine {
 		subnets: map[addr.Subnet][]addr.MAC{}, plan: cfg.Plan,
 	}
 	m.view.self = m.view.origin(now, cfg.ID)
+	m.view.onlyExits = cfg.OnlyExits
 	m.own.waiting = map[wire.Slot][]byte{}
 	m.own.clients = map[addr.MAC]wire.Slot{}
 	for _, delta := range cfg.Former {

@@ -93,6 +93,7 @@ func (m *Machine) route(now time.Time) {
 		a.tree.behind = nil
 	}
 	m.explore(v.self)
+	m.keepToLines()
 	doubts := slices.ContainsFunc(v.sorted, func(p *Peer) bool {
 		return p.visit.done && slices.ContainsFunc(p.Links, func(l wire.Link) bool { return l.Suspect })
 	})

@@ -53,6 +53,8 @@ type View struct {
 	plan    addr.Plan
 	banned  map[addr.NodeID]bool
 	stale   bool // the paths need computing
+
+	onlyExits bool
 }
 
 // Change lists what a Flush changed.
@@ -162,7 +164,9 @@ func (m *Machine) index(p *Peer, slot wire.Slot, old, record *wire.Record) {
 			m.touchClients(p)
 		}
 	case slot == gatewaySlot:
+		wasExit := p.IsExit()
 		p.Gateway = record.Gateway
+		m.view.stale = m.view.stale || p.IsExit() != wasExit
 	case slot == loadSlot:
 		load := orZero(record.Load)
 		if load.Congested != p.Load.Congested { // it changes what the wired links cost

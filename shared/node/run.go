@@ -79,8 +79,8 @@ func (n *Node) run(warm bool, start func(*Node) error) error {
 		Self: wire.Node{Name: s.Name, Session: n.Session(), Key: n.Identity.Public(), Mode: modeOf(s.Access), Version: n.Version, Features: wire.OurFeatures},
 		Plan: n.Plan, Warm: warm, Former: loadSnapshot(s.RunDir),
 		HelloInterval: s.Mesh.HelloInterval, ProbeInterval: s.Mesh.ProbeInterval, DeadAfter: s.Mesh.DeadAfter,
-		RateKbit: uint32(s.Mesh.RateMbit) * 1000,
-		Random:   rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())),
+		RateKbit: uint32(s.Mesh.RateMbit) * 1000, OnlyExits: s.Uplink.WithoutExit == config.Block,
+		Random: rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())),
 	}, linkOutput{n.Transport, n})
 	n.chooser.Balance = s.Mesh.Balance
 	n.neighbourTables = sizeNeighbourTables(n.Kernel, s.Access)

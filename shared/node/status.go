@@ -40,6 +40,7 @@ func (n *Node) Status() control.Status {
 			UptimeSeconds: now.Sub(n.started).Seconds(), Gateway: n.View().Name(n.Gateway()),
 			Warnings: n.warnings(raised, counters), Counters: counters,
 		}
+		n.describeExits(&s)
 		served := map[addr.NodeID]int{}
 		for mac := range view.Clients() {
 			if lease, _ := view.Lease(mac); !lease.Away {
@@ -70,7 +71,8 @@ func (n *Node) warnings(all []control.Warning, counters map[string]uint64) []con
 	add(alone && otherKey, "other-key", "nodes are in range, but they use another mesh key", "copy their key file, or join with a token")
 	add(alone && !otherKey, "no-neighbours", "no other node is heard on the backbone",
 		"check the links, and that firewalls let UDP 4796 and ICMPv6 in on mesh.interfaces")
-	add(n.ready && n.Gateway() == 0, "no-gateway", "no gateway is reachable", "start one, or check the links toward it")
+	all = append(all, n.exitWarnings()...)
+	add(n.ready && len(n.View().Anycast()) == 0, "no-gateway", "no gateway is reachable", "start one, or check the links toward it")
 	add(n.machine.SharesIdentity(time.Now()), "shared-identity", "another node seems to have this node's identity",
 		"on the copy, stop the daemon and empty its state_dir")
 	for on := range n.kinds {
@@ -100,7 +102,7 @@ func (n *Node) describe(p *linkstate.Peer, clients int) control.Node {
 		d.Role = "router"
 	}
 	if g := p.Gateway; g != nil {
-		d.Role = "gateway"
+		d.Role, d.Exit = "gateway", g.Exit
 		d.Uplink = &control.Uplink{
 			Address: g.Uplink.Addr(), Healthy: g.Trouble() == wire.NoFault, Fault: g.Trouble().String(), Congested: p.Load.Congested,
 			DelayMS: float64(p.Load.Delay.Microseconds()) / 1000, DownKbit: p.Load.DownKbit, UpKbit: p.Load.UpKbit,
@@ -135,7 +137,7 @@ func (n *Node) routes(time.Time) []control.Route {
 // Clients lists the clients of the whole mesh. Any goroutine may call it.
 func (n *Node) Clients() []control.Client {
 	clients := loop.Ask(n, func(time.Time) []control.Client {
-		clients := []control.Client{}
+		clients, addWay := []control.Client{}, n.clientWays()
 		for mac := range n.View().Clients() {
 			lease, _ := n.View().Lease(mac)
 			c := control.Client{Name: lease.Name, MAC: mac, Address: lease.Address, Station: lease.Behind, Members: []string{}}
@@ -143,6 +145,7 @@ func (n *Node) Clients() []control.Client {
 				c.Members = append(c.Members, member.Router.Name)
 			}
 			if len(c.Members) > 0 {
+				addWay(&c, lease.Router)
 				if c.Router = c.Members[0]; lease.Quality > 0 {
 					c.Quality = new(int(lease.Quality))
 				}

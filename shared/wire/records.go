@@ -102,6 +102,10 @@ type Gateway struct {
 	// Fault is the worst that it has. If its line works it stays Healthy all the
 	// same, for as long as no gateway in reach does less harm.
 	Fault Fault `cbor:"14,keyasint,omitempty"`
+	// Exit says that it owns all new connections. Blocks says that it is a site
+	// which lets no client out from its own address.
+	Exit   bool `cbor:"17,keyasint,omitempty"`
+	Blocks bool `cbor:"18,keyasint,omitempty"`
 	// IPv6 says that clients' IPv6 reaches the Internet through this gateway, whatever Healthy says.
 	IPv6 bool `cbor:"23,keyasint,omitempty"`
 }

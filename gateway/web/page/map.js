@@ -50,11 +50,11 @@ function drawLink({ a, b, wired, tunnel }, spots, focus) {
 function drawNode({ node, x, y, radius }, focus) {
   const gateway = node.role === "gateway";
   const square = (name, half, rx) => svg("rect", { class: name, x: -half, y: -half, width: 2 * half, height: 2 * half, rx });
-  const count = svg("text", {}, node.clients || "");
+  const count = svg("text", {}, node.clients || (node.exit ? "⇧" : ""));
   count.style.fontSize = `${Math.min(12, radius * (node.clients > 99 ? 0.8 : 1.05))}px`;
   const flags = { node: true, relay: node.role === "relay", lost: node.lost, selected: node === focus, [uplinkState(node)[0]]: gateway };
   return svg("g", { class: classes(flags), "data-key": node.key, transform: `translate(${x} ${y})` },
-    svg("title", {}, node.name), square("target", radius + 6), square("shape", radius + 1, gateway ? radius / 2.5 : radius + 1), count);
+    svg("title", {}, node.exit ? `${node.name} (exit)` : node.name), square("target", radius + 6), square("shape", radius + 1, gateway ? radius / 2.5 : radius + 1), count);
 }
 
 // seat puts a node's clients on rings that start at its top. Where they do not

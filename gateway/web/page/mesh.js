@@ -65,6 +65,8 @@ function updateLinks() {
   mesh.links = [...links.values()];
 }
 
+export const roleOf = (node) => (node.exit ? "exit" : node.role);
+
 // uplinkState returns a class and a word for a gateway's uplink.
 export function uplinkState(node) {
   if (node.lost) return ["bad", "Unreachable"];

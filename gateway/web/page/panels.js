@@ -1,7 +1,7 @@
 // The totals, the warnings, the uplinks, and the details of the selection.
 
 import { byId, clock, duration, html, link, plain, rate, show, svg } from "./dom.js";
-import { mesh, uplinkState } from "./mesh.js";
+import { mesh, roleOf, uplinkState } from "./mesh.js";
 
 export function drawPanels() {
   const gateways = mesh.nodes.filter((node) => node.role === "gateway");
@@ -42,7 +42,7 @@ function drawUplink(node, peak) {
   const load = node.load.length > 1 ? node.load : [...node.load, ...node.load];
   const line = (field) => load.map((u, i) => `${i} ${(30 - (28 * u[field]) / peak).toFixed(1)}`).join(" ");
   return html("li", { class: tone },
-    html("p", {}, link(node), html("span", { class: "quiet" }, uplink?.address ?? ""), html("span", { class: "pill" }, word)),
+    html("p", {}, link(node), html("span", { class: "quiet" }, [node.exit && "exit", uplink?.address].filter(Boolean).join(", ")), html("span", { class: "pill" }, word)),
     uplink ? [
       svg("svg", { class: "load", viewBox: `0 0 ${load.length - 1} 30`, preserveAspectRatio: "none", "aria-hidden": true },
         svg("path", { class: "down", d: `M-1 32 ${line("down_kbit")}l1 32` }),
@@ -66,12 +66,14 @@ const clientFacts = (client) => ({
   MAC: client.mac,
   Router: client.node ? link(client.node) : client.router || "away",
   "Data group": client.members?.length > 1 && client.members.join(", "),
+  Exit: client.exit,
+  Line: client.line,
   Quality: client.quality,
 });
 
 const nodeFacts = (node) => ({
   "Last seen": node.lost && clock(node.seen),
-  Role: [node.role, node.mode].filter(Boolean).join(", "),
+  Role: [roleOf(node), node.mode].filter(Boolean).join(", "),
   Address: node.address,
   ID: node.id,
   Version: node.version,

@@ -45,6 +45,7 @@ type field struct {
 var (
 	packetLength    = field{packet, 0, asm.Word}
 	packetType      = field{packet, 4, asm.Word}
+	packetMark      = field{packet, 8, asm.Word}
 	packetProtocol  = field{packet, 16, asm.Word}
 	packetHasVLAN   = field{packet, 20, asm.Word}
 	packetDevice    = field{packet, 40, asm.Word}

@@ -151,6 +151,7 @@ func (t tables) learnLeaving() code {
 }
 
 // learnEmerging is the same for a packet that comes out of the tunnel, which has no limit of length.
+// One that was marked on the long way earns nothing, since the short way would not mark the next.
 func (t tables) learnEmerging() code {
-	return join(t.takeTicket(), entryEnding.must(int32(emerges)), code{asm.Mov.Imm(asm.R1, 0xffff)}, entryLongest.store(asm.R1), grant())
+	return join(t.takeTicket(), entryEnding.must(int32(emerges)), packetMark.must(0), code{asm.Mov.Imm(asm.R1, 0xffff)}, entryLongest.store(asm.R1), grant())
 }

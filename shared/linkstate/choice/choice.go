@@ -42,7 +42,7 @@ func (c Choice) ForNewFlows() addr.NodeID { return cmp.Or(c.Relief, c.Nearest) }
 // Mesh is what the choice needs of a linkstate.View.
 type Mesh interface {
 	Known() iter.Seq[*linkstate.Peer]
-	Anycast() []*linkstate.Peer
+	Outlets() []*linkstate.Peer
 }
 
 // Chooser holds a router's choice.
@@ -61,7 +61,7 @@ func (c *Chooser) Choice() Choice { return c.choice }
 
 // Choose follows a change of the mesh.
 func (c *Chooser) Choose(mesh Mesh) {
-	anycast, before := mesh.Anycast(), c.choice
+	anycast, before := mesh.Outlets(), c.choice
 	c.choice = Choice{}
 	if c.Balance {
 		c.survey(mesh, anycast)

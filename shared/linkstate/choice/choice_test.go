@@ -18,7 +18,7 @@ type mesh []*linkstate.Peer
 
 func (m mesh) Known() iter.Seq[*linkstate.Peer] { return slices.Values(m) }
 
-func (m mesh) Anycast() []*linkstate.Peer {
+func (m mesh) Outlets() []*linkstate.Peer {
 	return slices.DeleteFunc(slices.Clone(m), func(p *linkstate.Peer) bool { return !p.Reachable || !p.Gateway.Healthy })
 }
 

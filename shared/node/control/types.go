@@ -23,6 +23,10 @@ type Status struct {
 	UptimeSeconds float64 `json:"uptime_seconds"`
 	// Gateway names the gateway that new flows from here use, if any.
 	Gateway string `json:"gateway"`
+	// Exits share the new connections, and Gateway is then one of them. Line names
+	// the site whose line leads there.
+	Exits []string `json:"exits,omitempty"`
+	Line  string   `json:"line,omitempty"`
 	// Nodes holds every reachable node, this one included.
 	Nodes    []Node            `json:"nodes"`
 	Warnings []Warning         `json:"warnings"`
@@ -56,6 +60,8 @@ type Node struct {
 	Clients int     `json:"clients"`
 	Links   []Link  `json:"links"`
 	Uplink  *Uplink `json:"uplink,omitempty"`
+	// Exit marks a gateway that is one.
+	Exit bool `json:"exit,omitempty"`
 }
 
 // Link is a usable link, as the node at its near end advertises it.
@@ -109,6 +115,9 @@ type Client struct {
 	Station addr.MAC `json:"station,omitzero"`
 	// Router is the serving router, and empty while the client is away.
 	Router string `json:"router"`
+	// Exit owns its new connections, and Line names the site whose line they take unless that is congested.
+	Exit string `json:"exit,omitempty"`
+	Line string `json:"line,omitempty"`
 	// Members is the data group: two routers during a steered handoff.
 	Members []string `json:"members"`
 	// Quality runs from 0 to 100, where it is known.

@@ -27,7 +27,8 @@ type joiner struct {
 }
 
 // Join presents a token on the node's backbone links, and to its uplink.peers,
-// until the gateway answers or the timeout passes. It changes nothing on the machine.
+// until the gateway answers or the timeout passes. An exit, which can dial nobody,
+// presents it to the gateways that dial it. It changes nothing on the machine.
 func Join(ctx context.Context, s config.Settings, self identity.Identity, token Token, timeout time.Duration) (*Grant, error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
@@ -72,7 +73,12 @@ func Join(ctx context.Context, s config.Settings, self identity.Identity, token 
 func (j *joiner) take(d datagram) (*Grant, error) {
 	p, ok := Decode(d.data)
 	if !ok || j.request == nil {
-		j.heard = j.heard || len(d.data) >= seal.Overhead && d.data[0] == seal.Version
+		sealed := len(d.data) >= seal.Overhead && d.data[0] == seal.Version
+		j.heard = j.heard || sealed
+		// A peer handshake has just opened the way back through any NAT.
+		if sealed && j.dialled && j.request != nil && !d.from.Addr().IsLinkLocalUnicast() {
+			j.send(d.from, j.request.Next().Encode())
+		}
 		return nil, ErrUnrelated
 	}
 	grant, err := j.request.Take(p)
@@ -89,6 +95,9 @@ func (j *joiner) diagnose() error {
 	case j.heard && j.sent:
 		return errors.New("a mesh is in range, but the gateway that made the token is not in it: " +
 			"it is another mesh or a false gateway, or yours is off; check the token and the gateway")
+	case j.dialled && !j.heard:
+		return fmt.Errorf("no gateway has dialled this exit; list it in a running gateway's uplink.peers, and let UDP %d in",
+			j.uplink.LocalAddr().(*net.UDPAddr).Port)
 	case !j.sent && j.unsent != nil:
 		return fmt.Errorf("nothing could be sent (%w); each of mesh.interfaces must exist and be up, with carrier", j.unsent)
 	}
@@ -107,10 +116,12 @@ type sockets struct {
 	received     chan datagram
 	sent         bool
 	unsent       error
+	// dialled says that uplink has the port at which other gateways seek this one.
+	dialled bool
 }
 
 func openSockets(ctx context.Context, settings config.Settings) (_ *sockets, err error) {
-	s := &sockets{received: make(chan datagram, 64)}
+	s := &sockets{received: make(chan datagram, 64), dialled: settings.Uplink.Exit}
 	if s.everyone, err = destinations(ctx, settings); err != nil {
 		return nil, err
 	}
@@ -119,8 +130,12 @@ func openSockets(ctx context.Context, settings config.Settings) (_ *sockets, err
 		return nil, fmt.Errorf("%w; if an SMesh daemon or another `join` runs here, stop it first", err)
 	}
 	go s.receive(ctx, s.link)
-	if len(settings.Uplink.Peers) > 0 {
-		if s.uplink, err = net.ListenUDP("udp4", nil); err != nil {
+	if len(settings.Uplink.Peers) > 0 || s.dialled {
+		var local net.UDPAddr
+		if s.dialled {
+			local.Port = int(settings.Uplink.Port)
+		}
+		if s.uplink, err = net.ListenUDP("udp4", &local); err != nil {
 			s.close()
 			return nil, err
 		}
@@ -140,8 +155,8 @@ func destinations(ctx context.Context, s config.Settings) (all []netip.AddrPort,
 			all = append(all, netip.AddrPortFrom(a.Unmap(), peer.Port))
 		}
 	}
-	if len(all) == 0 {
-		return nil, errors.Join(err, errors.New("there is nowhere to look for the mesh: set mesh.interfaces, or uplink.peers on a gateway"))
+	if len(all) == 0 && !s.Uplink.Exit {
+		return nil, errors.Join(err, errors.New("there is nowhere to look for the mesh: set mesh.interfaces, or on a gateway uplink.peers or uplink.exit"))
 	}
 	return all, nil
 }

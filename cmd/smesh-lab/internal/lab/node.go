@@ -55,7 +55,7 @@ func (l *Lab) addNodes() error {
 		}
 		var losses []air.Loss
 		for _, other := range l.Nodes {
-			if n.Radio != nil {
+			if n.Radio != nil && other.Radio != nil {
 				losses = append(losses, air.Both(n.Radio, other.Radio, l.Scenario.Backbone.Loss(spec.At, other.Spec.At))...)
 			}
 			if n.Access != nil && other.Access != nil && !l.associated() {
@@ -84,8 +84,8 @@ func (n *Node) build() (err error) {
 		}
 		n.ports = append(n.ports, n.Access)
 	}
-	// A daemon needs a backbone interface even when it is alone on its island.
-	if l.Scenario.Backbone.Limit > 0 || !l.hasLinks(n.Name) {
+	// Any daemon but an exit's needs a backbone interface even when it is alone on its island.
+	if !n.IsExit() && (l.Scenario.Backbone.Limit > 0 || !l.hasLinks(n.Name)) {
 		backbone := l.iface(n.Namespace, RadioInterface, 0)
 		backbone.Profile = l.Scenario.BackboneProfile
 		radio, err := l.backbone.Attach(backbone)
@@ -105,6 +105,9 @@ func (n *Node) build() (err error) {
 	}
 	return os.Mkdir(n.Dir, 0o700)
 }
+
+// IsExit reports whether the scenario makes the node an exit.
+func (n *Node) IsExit() bool { return n.Spec.Uplink != nil && n.Spec.Uplink.Exit }
 
 func (l *Lab) associated() bool { return l.Scenario.Mode == config.Associated }
 

@@ -86,6 +86,9 @@ func (n *Node) ownSettings() scenario.Settings {
 		s["access.interface"] = AccessInterface
 		s["access.mode"] = string(n.lab.Scenario.Mode)
 	}
+	if n.IsExit() {
+		s["uplink.exit"] = "true"
+	}
 	if n.Uplink != nil {
 		s["uplink.interface"] = UplinkInterface
 		s["uplink.peers"] = list(n.peers()...)
@@ -101,7 +104,7 @@ func (n *Node) ownSettings() scenario.Settings {
 func (n *Node) peers() (addresses []string) {
 	named := n.Spec.Uplink.Peers
 	for _, other := range n.lab.Gateways() {
-		if slices.Contains(named, other.Name) || named == nil && other != n && !other.Spec.Uplink.NAT {
+		if slices.Contains(named, other.Name) || named == nil && other != n && !other.Spec.Uplink.NAT && !n.IsExit() {
 			addresses = append(addresses, other.Uplink.Public().String())
 		}
 	}

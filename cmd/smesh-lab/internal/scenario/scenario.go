@@ -59,8 +59,10 @@ type Uplink struct {
 	NAT bool `yaml:"nat"`
 	// IPv6 gives the uplink a /64 of its provider's as well.
 	IPv6 bool `yaml:"ipv6"`
+	// Exit makes the gateway one. It needs no link.
+	Exit bool `yaml:"exit"`
 	// Peers names the gateways of uplink.peers. Nil means all that are not
-	// behind a NAT.
+	// behind a NAT, and on an exit none.
 	Peers []string `yaml:"peers"`
 }
 
