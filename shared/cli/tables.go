@@ -81,7 +81,7 @@ func (e *Env) routesCommand() *cobra.Command {
 
 func (e *Env) clientsCommand() *cobra.Command {
 	return ListCommand(e, control.CommandClients, "List the clients of the whole mesh", "",
-		[]string{"NAME", "ADDRESS", "MAC", "ROUTER", "QUALITY", "EXIT", "LINE"},
+		[]string{"NAME", "ADDRESS", "MAC", "ROUTER", "QUALITY"},
 		func(c control.Client) []string {
 			router, quality := cmp.Or(c.Router, "away"), ""
 			others := slices.DeleteFunc(slices.Clone(c.Members), func(member string) bool { return member == c.Router })
@@ -91,7 +91,10 @@ func (e *Env) clientsCommand() *cobra.Command {
 			if c.Quality != nil {
 				quality = strconv.Itoa(*c.Quality)
 			}
-			return []string{c.Name, address(c.Address), c.MAC.String(), router, quality, c.Exit, c.Line}
+			if c.Exit != "" {
+				router += ", to " + byLine(c.Exit, c.Line)
+			}
+			return []string{c.Name, address(c.Address), c.MAC.String(), router, quality}
 		},
 		func(a, b control.Client) int { return a.Address.Compare(b.Address) })
 }
@@ -153,11 +156,14 @@ func gateway(s control.Status) string {
 	if len(s.Exits) == 0 {
 		return cmp.Or(s.Gateway, "none")
 	}
-	exits := strings.Join(s.Exits, " (exit), ") + " (exit)"
-	if s.Line == "" {
-		return exits
+	return byLine(strings.Join(s.Exits, " (exit) and ")+" (exit)", s.Line)
+}
+
+func byLine(exit, site string) string {
+	if site == "" {
+		return exit
 	}
-	return exits + ", by the line of " + s.Line
+	return exit + " by the line of " + site
 }
 
 func (e *Env) printStatus(s control.Status) error {
