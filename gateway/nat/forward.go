@@ -31,7 +31,7 @@ func unredirect() []nft.Rule {
 	const atPort, atChecksum = 2, 6
 	checksum := nft.Payload(expr.PayloadBaseTransportHeader, atChecksum, 2)
 	setPort := func(mend expr.PayloadCsumType) nft.Rule {
-		return nft.Of(nft.Load(nft.Ct(expr.CtKeyPROTODST)), nft.Rule{&expr.Payload{
+		return nft.Of(udp, nft.Load(nft.Ct(expr.CtKeyPROTODST)), nft.Rule{&expr.Payload{
 			OperationType: expr.PayloadWrite, SourceRegister: nft.Register, Base: expr.PayloadBaseTransportHeader, Offset: atPort, Len: 2,
 			CsumType: mend, CsumOffset: atChecksum,
 		}})
@@ -67,12 +67,12 @@ func (n *NAT) forwarding(l Layout) []nft.Chain {
 	}
 	return append(chains,
 		nft.Chain{Name: "forwarded_ports", Hook: nftables.ChainHookPrerouting, Priority: *nftables.ChainPriorityNATDest - 2, Type: nftables.ChainTypeNAT, Rules: []nft.Rule{
-			nft.Of(toUplink, nft.In.Named(n.settings.Interface), nft.Goto("redirect")),
-			nft.Of(toUplink, outbound, nft.Src.Within(l.Uplink), nft.Goto("redirect")),
+			nft.Of(toUplink, nft.In.Named(n.settings.Interface), nft.Goto("to_target")),
+			nft.Of(toUplink, outbound, nft.Src.Within(l.Uplink), nft.Goto("to_target")),
 			nft.Of(toUplink, outbound, nft.Src.Within(n.prefix), nft.Goto("turn")),
-			nft.Of(toUplink, outbound, nft.Goto("redirect")),
+			nft.Of(toUplink, outbound, nft.Goto("to_target")),
 		}},
-		nft.Chain{Name: "redirect", Rules: forEach(func(f config.Forward) nft.Rule { return translate(expr.NATTypeDestNAT, f.To.Addr(), f.To.Port()) })},
+		nft.Chain{Name: "to_target", Rules: forEach(func(f config.Forward) nft.Rule { return translate(expr.NATTypeDestNAT, f.To.Addr(), f.To.Port()) })},
 		// These are hairpins even where allow_private opens the uplink's address.
 		nft.Chain{Name: "turn", Rules: forEach(func(config.Forward) nft.Rule { return translate(expr.NATTypeDestNAT, mirror, 0) })},
 		nft.Chain{Name: "from_mirror", Hook: nftables.ChainHookPostrouting, Priority: *nftables.ChainPriorityNATSource - 3, Type: nftables.ChainTypeNAT, Rules: []nft.Rule{

@@ -43,9 +43,10 @@ var (
 
 // labelWith stores the client's address in the connection's mark.
 func labelWith(client nft.Field) nft.Rule {
-	return nft.Of(nft.Load(client), nft.Rule{
-		&expr.Byteorder{SourceRegister: nft.Register, DestRegister: nft.Register, Op: expr.ByteorderNtoh, Len: 4, Size: 4},
-		&expr.Ct{Key: expr.CtKeyMARK, SourceRegister: true, Register: nft.Register},
+	const second = unix.NFT_REG32_01
+	return nft.Of(nft.Load(nft.Mark, client.Untyped()), nft.Rule{
+		&expr.Byteorder{SourceRegister: second, DestRegister: second, Op: expr.ByteorderNtoh, Len: 4, Size: 4},
+		&expr.Ct{Key: expr.CtKeyMARK, SourceRegister: true, Register: second},
 	})
 }
 

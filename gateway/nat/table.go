@@ -49,13 +49,15 @@ const (
 	mapPorts       = "ports"        // a client's port, likewise
 	mapPinned      = "pinned"       // client and host, to the uplink's mark
 	mapPinnedPorts = "pinned_ports" // a client's port, likewise
-	mapStations    = "stations"     // a client to the number of its station
 	setFlows       = "flows"        // counts each station's flows
 	setCrowded     = "crowded"      // stations that have lately had a flow refused
 	setHolding     = "holding"      // meters each station's held packets
 	setReceiving   = "receiving"    // connections that have lately been shown as Receiving
 	setShowing     = "showing"      // meters those for each client
 	setNoticed     = "noticed"      // clients whose SYN was copied a moment ago
+
+	// mapStations leads from a client to the number of its station, which differs in each run.
+	mapStations = "stations" + nft.Unnameable
 
 	// afterGuards comes after the node's table, and before conntrack.
 	afterGuards nftables.ChainPriority = -290
@@ -92,7 +94,7 @@ func sets() []nftables.Set {
 		marks(mapPinned, hostAnd()),
 		{Name: setRoamed, KeyType: client},
 		marks(mapOwners, hostAnd(nftables.TypeInetProto, nftables.TypeInetService, nftables.TypeInetService)),
-		marks(mapEchoes, hostAnd(nftables.TypeInetService)),
+		marks(mapEchoes, hostAnd(nftables.TypeMark)),
 		marks(mapPortless, hostAnd(nftables.TypeInetProto)),
 		marks(mapSticky, hostAnd()),
 		marks(mapPorts, endpointType),
@@ -133,7 +135,7 @@ func (n *NAT) ownedElsewhere(then nft.Rule) []nft.Rule {
 	return slices.Concat([]nft.Rule{
 		nft.Of(tcp, ports),
 		nft.Of(udp, ports),
-		nft.Of(echo, nft.Mapped(mapEchoes, nft.Src, nft.Dst, echoID), then),
+		nft.Of(echo, nft.Mapped(mapEchoes, nft.Src, nft.Dst, echoID.Untyped()), then),
 		nft.Of(nft.Mapped(mapPortless, nft.Src, nft.Dst, nft.Protocol), then),
 		nft.Of(fromTarget, nft.Return), // it may answer a connection that came in here
 		nft.If(n.settings.StickyAddress, nft.Mapped(mapSticky, nft.Src, nft.Dst), then),

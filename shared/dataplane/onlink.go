@@ -32,7 +32,7 @@ func onLinkSets() []nftables.Set {
 	return []nftables.Set{
 		{Name: setLinks, KeyType: addressPair},
 		recent(setAsked, askedTimeout, nftables.TypeIPAddr, nftables.TypeInetProto, nftables.TypeInetService),
-		recent(setFragments, time.Second, nftables.TypeIPAddr, nftables.TypeInetService),
+		recent(setFragments, time.Second, nftables.TypeIPAddr, nftables.TypeMark),
 	}
 }
 
@@ -44,7 +44,7 @@ func (p *Plane) onLinkChains() []nft.Chain {
 		return nil
 	}
 	service, socket := p.plan.Service().AsSlice(), []nft.Field{nft.Src, nft.Protocol, nft.SrcPort}
-	id, fragment := nft.Payload(expr.PayloadBaseNetworkHeader, 4, 2), nft.Payload(expr.PayloadBaseNetworkHeader, 6, 2)
+	id, fragment := nft.Payload(expr.PayloadBaseNetworkHeader, 4, 2).Untyped(), nft.Payload(expr.PayloadBaseNetworkHeader, 6, 2)
 	// The first host of a /29 and the second differ in their two lowest bits.
 	fromGateway := nft.Of(nft.Load(nft.Dst), nft.Rule{
 		&expr.Bitwise{SourceRegister: nft.Register, DestRegister: nft.Register, Len: 4, Mask: slices.Repeat([]byte{0xff}, 4), Xor: []byte{0, 0, 0, 3}},

@@ -1,11 +1,11 @@
 package dataplane
 
 import (
-	"encoding/binary"
 	"time"
 
 	"github.com/google/nftables"
 	"github.com/google/nftables/expr"
+	"golang.org/x/sys/unix"
 
 	"smesh/shared/addr"
 	"smesh/shared/kernel/nft"
@@ -24,16 +24,16 @@ const (
 
 // Sender is a neighbour as the kernel sees it.
 type Sender struct {
-	Interface int
+	Interface string
 	MAC       addr.MAC
 }
 
 var (
 	heard = nftables.Set{
-		Name: setHeard, KeyType: nftables.MustConcatSetType(nftables.TypeIFIndex, nftables.TypeEtherAddr),
+		Name: setHeard, KeyType: nftables.MustConcatSetType(nftables.TypeIFName, nftables.TypeEtherAddr),
 		Dynamic: true, HasTimeout: true, Timeout: heardMemory, Size: maxHeard,
 	}
-	noteSender = nft.Of(nft.UDPTo(wire.TunnelPort), nft.Renew(setHeard, nft.Meta(expr.MetaKeyIIF, 4), nft.EtherSrc))
+	noteSender = nft.Of(nft.UDPTo(wire.TunnelPort), nft.Renew(setHeard, nft.In, nft.EtherSrc))
 
 	// innerStart is the version, header length and class of the packet in the tunnel, behind UDP and VXLAN.
 	innerStart = nft.Payload(expr.PayloadBaseTransportHeader, 16, 2)
@@ -54,8 +54,8 @@ func (p *Plane) Heard() map[Sender]time.Duration {
 	elements, _ := p.kernel.Elements(ipv4, setHeard) // without the set, links are probed
 	ages := make(map[Sender]time.Duration, len(elements))
 	for _, e := range elements {
-		if len(e.Key) >= 10 {
-			ages[Sender{int(binary.NativeEndian.Uint32(e.Key)), addr.MAC(e.Key[4:10])}] = heardMemory - e.Expires
+		if len(e.Key) >= unix.IFNAMSIZ+len(addr.MAC{}) {
+			ages[Sender{unix.ByteSliceToString(e.Key), addr.MAC(e.Key[unix.IFNAMSIZ:])}] = heardMemory - e.Expires
 		}
 	}
 	return ages

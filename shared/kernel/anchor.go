@@ -12,7 +12,9 @@ import (
 )
 
 // anchorTable belongs to a socket, and is no part of the wanted state.
-var anchorTable = nft.TableID{Family: nftables.TableFamilyIPv4, Name: tablePrefix + "_anchor"}
+var anchorTable = nft.TableID{Family: nftables.TableFamilyIPv4, Name: anchorName + nft.Unnameable}
+
+const anchorName = tablePrefix + "_anchor"
 
 // Anchor installs chains that nobody else can delete, and that `nft flush
 // ruleset` passes over. They last until release is called or the process ends.

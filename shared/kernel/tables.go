@@ -102,7 +102,7 @@ func ours(table *nftables.Table) bool { return managed(table.Name) }
 
 // managed reports whether a table is to be kept as wanted, or else deleted.
 func managed(name string) bool {
-	return strings.HasPrefix(name, tablePrefix) && name != anchorTable.Name
+	return strings.HasPrefix(name, tablePrefix) && !strings.HasPrefix(name, anchorName)
 }
 
 func nftTable(id nft.TableID) *nftables.Table {
@@ -277,7 +277,7 @@ func (t *tables) queueContents(layout nft.Table) error {
 		for key, value := range t.elements(setKey{layout.TableID, set.Name}).want {
 			all = append(all, nftables.SetElement{Key: []byte(key), Val: []byte(value)})
 		}
-		err := t.conn.AddSet(&set, nil)
+		err := addSet(t.conn, &set)
 		if layout.Lasting && !set.Dynamic {
 			t.conn.FlushSet(&set)
 		}

@@ -144,14 +144,13 @@ func (b *backbone) collectArrivals(now time.Time) {
 func (b *backbone) readSenders(now time.Time) {
 	b.senders = senders{map[dataplane.Sender]linkstate.Hop{}, now}
 	for name := range b.kinds {
-		index, ok := b.Index(name)
-		if !ok {
+		if _, ok := b.Index(name); !ok {
 			continue
 		}
 		macs, _ := b.kernel.Neighbours(string(name)) // those that are missing are probed
 		for _, hop := range b.Neighbours() {
 			if mac, ok := macs[hop.Node.LinkLocal()]; ok && hop.Interface == name {
-				b.senders.hops[dataplane.Sender{Interface: index, MAC: mac}] = hop
+				b.senders.hops[dataplane.Sender{Interface: string(name), MAC: mac}] = hop
 			}
 		}
 	}

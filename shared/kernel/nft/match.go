@@ -15,6 +15,9 @@ type Field struct {
 	load func(register uint32) expr.Any
 	// mask, unless nil, is applied to what was loaded.
 	mask []byte
+	// needs is a match without which nft(8) cannot name the field, nor load its own listing.
+	needs   Rule
+	untyped bool
 }
 
 // Payload is a field of a packet's headers.
@@ -38,7 +41,7 @@ var (
 	Out      = Meta(expr.MetaKeyOIFNAME, unix.IFNAMSIZ)
 	Protocol = Meta(expr.MetaKeyL4PROTO, 1)
 	Mark     = Meta(expr.MetaKeyMARK, 4)
-	EtherSrc = Payload(expr.PayloadBaseLLHeader, 6, 6)
+	EtherSrc = onEthernet(Payload(expr.PayloadBaseLLHeader, 6, 6))
 	Src      = Payload(expr.PayloadBaseNetworkHeader, 12, 4)
 	Dst      = Payload(expr.PayloadBaseNetworkHeader, 16, 4)
 	SrcPort  = Payload(expr.PayloadBaseTransportHeader, 0, 2)
@@ -47,23 +50,48 @@ var (
 	TCPFlags = Payload(expr.PayloadBaseTransportHeader, 13, 1)
 )
 
+func onEthernet(f Field) Field {
+	f.needs = Meta(expr.MetaKeyIIFTYPE, 2).Is(binary.NativeEndian.AppendUint16(nil, unix.ARPHRD_ETHER)...)
+	return f
+}
+
 // Register is where fields and their concatenations are loaded.
 const Register = 1
 
+// Untyped is for a header's field whose type nft(8) would refuse when it loads its own
+// listing, such as an ID in a set's key. The field is listed as `meta mark`, and has that
+// type. It must follow another, and lie 4 bytes or more into its header.
+func (f Field) Untyped() Field {
+	f.untyped = true
+	return f
+}
+
 // Load puts the fields one after another into the registers, each padded to 4 bytes.
 func Load(fields ...Field) Rule {
-	rule, word := Rule{}, uint32(0)
+	var first, loads Rule
+	word := uint32(0)
 	for _, f := range fields {
-		register := uint32(Register)
-		if word > 0 {
-			register = unix.NFT_REG32_00 + word
+		if first = append(first, f.needs...); f.untyped {
+			// nft does not see that a load which begins a word earlier overwrites the mark.
+			wide := f.load(registerAt(word - 1)).(*expr.Payload)
+			wide.Offset, wide.Len = wide.Offset-4, wide.Len+4
+			first = append(first, Mark.load(registerAt(word)), wide)
+		} else {
+			loads = append(loads, f.load(registerAt(word)))
 		}
-		rule, word = append(rule, f.load(register)), word+(f.size+3)/4
 		if f.mask != nil {
-			rule = append(rule, &expr.Bitwise{SourceRegister: register, DestRegister: register, Len: f.size, Mask: f.mask, Xor: make([]byte, f.size)})
+			loads = append(loads, &expr.Bitwise{SourceRegister: registerAt(word), DestRegister: registerAt(word), Len: f.size, Mask: f.mask, Xor: make([]byte, f.size)})
 		}
+		word += (f.size + 3) / 4
 	}
-	return rule
+	return Of(first, loads)
+}
+
+func registerAt(word uint32) uint32 {
+	if word == 0 {
+		return Register
+	}
+	return unix.NFT_REG32_00 + word
 }
 
 // Key joins values into the key of a set whose fields Load concatenates.

@@ -9,6 +9,11 @@ import (
 	"github.com/google/nftables/expr"
 )
 
+// Unnameable ends the name of an object that a saved `nft list ruleset` must not touch
+// when it is loaded, since the kernel would refuse the whole file. nft reads past the
+// space, and so makes an object of its own.
+const Unnameable = " "
+
 // TableID names a table.
 type TableID struct {
 	Family nftables.TableFamily
