@@ -45,13 +45,14 @@ type service struct {
 	trust    *trust.Service
 	roster   roster
 	unsaved  bool
+	started  time.Time
 	// complaints spaces the log lines about tokens, which anyone can cause.
 	complaints *rate.Limiter
 }
 
 // Start makes a gateway an authority.
 func Start(n Node, t *trust.Service, commands *control.Server, stateDir string, log *slog.Logger) (err error) {
-	s := &service{node: n, trust: t, commands: commands, stateDir: stateDir, log: log, complaints: rate.NewLimiter(rate.Every(10*time.Second), 10)}
+	s := &service{node: n, trust: t, commands: commands, stateDir: stateDir, log: log, started: time.Now(), complaints: rate.NewLimiter(rate.Every(10*time.Second), 10)}
 	if s.roster, err = loadRoster(stateDir, t.Membership().Origin); err != nil {
 		return err
 	}
@@ -59,6 +60,7 @@ func Start(n Node, t *trust.Service, commands *control.Server, stateDir string, 
 	n.Every(upkeepEvery, func(now time.Time) {
 		s.flush()
 		s.replaceExposedKey(now)
+		s.countSigners(now)
 	})
 	n.OnChange(func(_ time.Time, change linkstate.Change) {
 		for _, id := range change.Nodes {

@@ -2,8 +2,6 @@ package authority
 
 import (
 	"fmt"
-	"io"
-	"os"
 	"strings"
 	"time"
 
@@ -11,11 +9,10 @@ import (
 
 	"smesh/shared/cli"
 	"smesh/shared/node/control"
-	"smesh/shared/trust/policy"
 )
 
 // Commands are the authority's part of smesh-gateway's command line.
-var Commands = []func(*cli.Env) *cobra.Command{inviteCommand, membersCommand, revokeCommand, rotateCommand, trustCommand, settingsCommand}
+var Commands = []func(*cli.Env) *cobra.Command{inviteCommand, membersCommand, revokeCommand, rotateCommand, trustCommand, settingsCommand, lookupCommand}
 
 func inviteCommand(e *cli.Env) *cobra.Command {
 	var request InviteRequest
@@ -34,11 +31,16 @@ func inviteCommand(e *cli.Env) *cobra.Command {
 
 func membersCommand(e *cli.Env) *cobra.Command {
 	return cli.ListCommand(e, CommandMembers, "List the nodes that may have the mesh key, and the revoked ones",
-		"Unlike `nodes`, this lists those that are off too.",
-		[]string{"NAME", "ID", "STATE", "SIGNER"},
-		func(m Member) []string {
-			return []string{m.Name, m.ID.String(), m.state(), map[bool]string{true: "yes"}[m.Signer]}
-		}, byName)
+		"Unlike `nodes`, this lists those that are off too.", Members)
+}
+
+// Members is the table of `members`.
+var Members = cli.Table[Member]{
+	Header: []string{"NAME", "ID", "STATE", "SIGNER"},
+	Row: func(m Member) []string {
+		return []string{m.Name, m.ID.String(), m.state(), map[bool]string{true: "yes"}[m.Signer]}
+	},
+	Order: byName,
 }
 
 func revokeCommand(e *cli.Env) *cobra.Command {
@@ -80,51 +82,3 @@ func edit[Args any](cmd *cobra.Command, e *cli.Env, request control.Command, arg
 }
 
 func (m Member) title() string { return strings.TrimSpace(fmt.Sprintf("%s (%s)", m.Name, m.ID)) }
-
-func settingsCommand(e *cli.Env) *cobra.Command {
-	set := e.OfferJSON(cli.Command("set FILE", "Replace the mesh-wide settings",
-		"FILE is YAML like a node's own file, or - for standard input. Every node takes\nthe settings, and what its own file says wins.",
-		func(cmd *cobra.Command, args []string) error {
-			text, err := readSettings(args[0], cmd.InOrStdin())
-			if err != nil {
-				return err
-			}
-			if err := checkSettings(text); err != nil {
-				return fmt.Errorf("%s is not used:\n%w", args[0], err)
-			}
-			return edit(cmd, e, CommandSetSettings, text, func(o Outcome) string {
-				if !o.Changed {
-					return "The mesh has these settings already"
-				}
-				return "The settings are on their way to all nodes"
-			})
-		}))
-	set.ValidArgsFunction = nil
-	show := cli.Command("show", "Print the mesh-wide settings", "The output is the file that was last set, byte for byte.",
-		func(cmd *cobra.Command, _ []string) error {
-			return cli.Show(cmd.Context(), e, CommandShowSettings, control.None{}, func(settings policy.Settings) error {
-				if len(settings.Text) == 0 {
-					e.Note("there are no mesh-wide settings")
-				}
-				_, err := e.Out.Write(settings.Text)
-				return err
-			})
-		})
-	cmd := cli.Command("settings", "Set or show the settings of the whole mesh", "They are signed, and reach nodes that are off when those start.",
-		func(cmd *cobra.Command, _ []string) error { return cmd.Help() })
-	cmd.Args = cobra.NoArgs
-	cmd.AddCommand(set, show)
-	return cmd
-}
-
-func readSettings(path string, stdin io.Reader) ([]byte, error) {
-	if path != "-" {
-		file, err := os.Open(path)
-		if err != nil {
-			return nil, fmt.Errorf("%w; expected a YAML file of mesh-wide settings", err)
-		}
-		defer file.Close()
-		stdin = file
-	}
-	return io.ReadAll(io.LimitReader(stdin, policy.MaxSettings+1))
-}

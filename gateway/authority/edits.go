@@ -1,14 +1,12 @@
 package authority
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"slices"
 	"strings"
 	"time"
 
-	"smesh/shared/config"
 	"smesh/shared/node/control"
 	"smesh/shared/node/loop"
 	"smesh/shared/trust"
@@ -90,28 +88,6 @@ func (s *service) invite(now time.Time, r InviteRequest) (Invitation, error) {
 	return result, s.save(next)
 }
 
-func (s *service) setSettings(now time.Time, p policy.Policy, text []byte) (Outcome, error) {
-	if err := checkSettings(text); err != nil {
-		return Outcome{}, err
-	}
-	if _, err := s.trust.TrySettings(text); err != nil {
-		return Outcome{}, fmt.Errorf("this gateway could not start with these settings:\n%w", err)
-	}
-	if s.trust.Signs() && bytes.Equal(text, p.Settings.Text) {
-		return s.outcome(Member{}, false), nil
-	}
-	p.Settings = policy.Settings{Version: p.Version, Text: text}
-	err := s.issue(now, p)
-	return s.outcome(Member{}, true), err
-}
-
-func checkSettings(text []byte) error {
-	if len(text) > policy.MaxSettings {
-		return fmt.Errorf("the mesh-wide settings are larger than %d KiB: shorten them", policy.MaxSettings>>10)
-	}
-	return config.CheckMeshWide(text)
-}
-
 func (s *service) revoke(now time.Time, p policy.Policy, name string) (Outcome, error) {
 	m, err := find(s.members(), name)
 	switch {
@@ -157,15 +133,12 @@ func (s *service) addSigner(now time.Time, p policy.Policy, name string) (Outcom
 	return s.outcome(m, true), err
 }
 
-func (s *service) showSettings(time.Time, control.None) (policy.Settings, error) {
-	return s.trust.Membership().Policy.Settings, nil
-}
-
 // The requests on the control socket, each with its argument and result.
 const (
 	CommandInvite       control.Command = "invite"        // InviteRequest, Invitation
 	CommandSetSettings  control.Command = "settings-set"  // []byte, Outcome
 	CommandShowSettings control.Command = "settings-show" // policy.Settings
+	CommandDiffSettings control.Command = "settings-diff" // []byte, []Alteration
 	CommandRevoke       control.Command = "revoke"        // a name or ID, Outcome
 	CommandRotate       control.Command = "rotate"        // Outcome
 	CommandTrust        control.Command = "trust"         // a name or ID, Outcome
@@ -224,6 +197,7 @@ func (s *service) handleCommands() {
 	handle(s, CommandTrust, current, drafted(s, s.addSigner))
 	handle(s, CommandRotate, current, drafted(s, s.rotate))
 	handle(s, CommandMembers, always, func(time.Time, control.None) ([]Member, error) { return s.members(), nil })
+	handle(s, CommandDiffSettings, current, s.diffSettings)
 	handle(s, CommandShowSettings, always, s.showSettings)
 }
 

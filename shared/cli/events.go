@@ -14,24 +14,24 @@ import (
 
 const pollInterval = 200 * time.Millisecond
 
-var (
-	eventHeader = []string{"TIME", "EVENT", "CLIENT", "FROM", "TO", "TOOK", "REASON"}
-	// eventWidths are where --follow starts; a longer cell widens its column for good.
-	eventWidths = []int{19, 9, 17, 10, 10, 7, 0}
-)
+// Events is the table of `events`.
+var Events = Table[control.Event]{Header: []string{"TIME", "EVENT", "CLIENT", "FROM", "TO", "TOOK", "REASON"}, Row: eventRow}
+
+// eventWidths are where --follow starts; a longer cell widens its column for good.
+var eventWidths = []int{19, 9, 17, 10, 10, 7, 0}
 
 func (e *Env) eventsCommand() *cobra.Command {
 	var follow bool
 	cmd := command("events", "List recent handoffs and other events", `Each handoff comes with its reason and its duration. With --follow and --json,
 each event is one line of JSON.`, func(ctx context.Context) error {
-		events, err := ask[[]control.Event](ctx, e, control.CommandEvents, control.EventsRequest{})
+		events, err := Ask[[]control.Event](ctx, e, control.CommandEvents, control.EventsRequest{})
 		switch {
 		case err != nil:
 			return err
 		case follow:
 			return e.follow(ctx, events)
 		}
-		return printList(e, events, eventHeader, eventRow)
+		return Events.Print(e, events)
 	})
 	cmd.Flags().BoolVarP(&follow, "follow", "f", false, "keep printing events as they happen")
 	return e.OfferJSON(cmd)
@@ -110,5 +110,5 @@ func (e *Env) eventPrinter() (func(control.Event) error, error) {
 		_, err := io.WriteString(e.Out, alignRow(row, widths))
 		return err
 	}
-	return func(ev control.Event) error { return line(eventRow(ev)) }, line(eventHeader)
+	return func(ev control.Event) error { return line(eventRow(ev)) }, line(Events.Header)
 }

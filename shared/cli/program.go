@@ -105,7 +105,7 @@ func rootCommand(e *Env) *cobra.Command {
 	})
 	root.PersistentFlags().StringVarP(&e.ConfigPath, "config", "c", config.DefaultPath(e.program.role), "the settings `file`")
 	root.AddCommand(e.runCommand(), e.reloadCommand(), e.waitCommand(),
-		e.checkCommand(), e.initCommand(), e.doctorCommand(), e.cleanupCommand(), e.versionCommand(),
+		e.checkCommand(), e.initCommand(), e.doctorCommand(), e.cleanupCommand(), e.versionCommand(), e.backupCommand(), e.restoreCommand(),
 		e.statusCommand(), e.nodesCommand(), e.routesCommand(), e.clientsCommand(), e.eventsCommand(), e.joinCommand(), e.keyCommand())
 	if e.program.role == config.Gateway {
 		root.Short = "Internet gateway of an SMesh roaming Wi-Fi mesh"
@@ -197,7 +197,7 @@ func (e *Env) directories() (config.Settings, error) {
 
 // Show sends one request to the running daemon, and prints the result: as JSON if that was asked for.
 func Show[Result, Args any](ctx context.Context, e *Env, command control.Command, args Args, plain func(Result) error) error {
-	result, err := ask[Result](ctx, e, command, args)
+	result, err := Ask[Result](ctx, e, command, args)
 	switch {
 	case err != nil:
 		return err
@@ -207,7 +207,8 @@ func Show[Result, Args any](ctx context.Context, e *Env, command control.Command
 	return plain(result)
 }
 
-func ask[Result, Args any](ctx context.Context, e *Env, command control.Command, args Args) (result Result, err error) {
+// Ask sends one request to the running daemon.
+func Ask[Result, Args any](ctx context.Context, e *Env, command control.Command, args Args) (result Result, err error) {
 	s, err := e.directories()
 	if err != nil {
 		return result, err

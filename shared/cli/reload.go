@@ -25,7 +25,7 @@ func (e *Env) reloadCommand() *cobra.Command {
 	return command("reload", "Have the daemon load its settings again", `Waits for the outcome. It fails with the cause if the old settings stay in
 force, or if the new ones name an interface that does not exist.`, func(ctx context.Context) error {
 		for deadline := time.Now().Add(betweenRuns); ; time.Sleep(pollEvery) {
-			_, err := ask[control.None](ctx, e, commandReload, control.None{})
+			_, err := Ask[control.None](ctx, e, commandReload, control.None{})
 			if !errors.Is(err, control.ErrNotRunning) || time.Now().After(deadline) {
 				return err
 			}

@@ -17,40 +17,54 @@ import (
 	"smesh/shared/wire"
 )
 
+// Table says how a list is shown.
+type Table[T any] struct {
+	Header []string
+	Row    func(T) []string
+	// Order is nil for a list that comes in order.
+	Order func(a, b T) int
+}
+
+// Print prints the items: as JSON if that was asked for.
+func (t Table[T]) Print(e *Env, items []T) error {
+	if t.Order != nil {
+		slices.SortStableFunc(items, t.Order)
+	}
+	return printList(e, items, t.Header, t.Row)
+}
+
 // ListCommand builds a command that prints the daemon's answer, row by row.
-func ListCommand[T any](e *Env, request control.Command, short, long string, header []string, row func(T) []string, order func(a, b T) int) *cobra.Command {
+func ListCommand[T any](e *Env, request control.Command, short, long string, table Table[T]) *cobra.Command {
 	return e.OfferJSON(command(string(request), short, long, func(ctx context.Context) error {
-		items, err := ask[[]T](ctx, e, request, control.None{})
+		items, err := Ask[[]T](ctx, e, request, control.None{})
 		if err != nil {
 			return err
 		}
-		slices.SortStableFunc(items, order)
-		return printList(e, items, header, row)
+		return table.Print(e, items)
 	}))
 }
 
 func (e *Env) nodesCommand() *cobra.Command {
 	return e.OfferJSON(command("nodes", "List the reachable nodes", "", func(ctx context.Context) error {
-		status, err := ask[control.Status](ctx, e, control.CommandStatus, control.None{})
+		status, err := Ask[control.Status](ctx, e, control.CommandStatus, control.None{})
 		if err != nil {
 			return err
 		}
-		return e.printNodes(status.Nodes)
+		return Nodes.Print(e, status.Nodes)
 	}))
 }
 
-func (e *Env) printNodes(nodes []control.Node) error {
-	slices.SortStableFunc(nodes, func(a, b control.Node) int {
-		return cmp.Or(cmp.Compare(a.Hops, b.Hops), cmp.Compare(a.Name, b.Name))
-	})
-	header := []string{"NAME", "ADDRESS", "ROLE", "MODE", "HOPS", "LINKS", "CLIENTS", "VERSION", "UPLINK"}
-	return printList(e, nodes, header, func(n control.Node) []string {
+// Nodes is the table of `nodes`.
+var Nodes = Table[control.Node]{
+	Header: []string{"NAME", "ADDRESS", "ROLE", "MODE", "HOPS", "LINKS", "CLIENTS", "VERSION", "UPLINK"},
+	Row: func(n control.Node) []string {
 		if n.Exit {
 			n.Role = "exit"
 		}
 		return []string{n.Name, address(n.Address), n.Role, n.Mode, strconv.Itoa(n.Hops),
 			strconv.Itoa(len(n.Links)), strconv.Itoa(n.Clients), n.Version, uplink(n.Uplink)}
-	})
+	},
+	Order: func(a, b control.Node) int { return cmp.Or(cmp.Compare(a.Hops, b.Hops), cmp.Compare(a.Name, b.Name)) },
 }
 
 func uplink(u *control.Uplink) string {
@@ -70,46 +84,58 @@ func uplink(u *control.Uplink) string {
 }
 
 func (e *Env) routesCommand() *cobra.Command {
-	return ListCommand(e, control.CommandRoutes, "List the best path to each node", "",
-		[]string{"NODE", "ADDRESS", "VIA", "INTERFACE", "HOPS", "AIRTIME", "WIRE"},
-		func(r control.Route) []string {
-			return []string{r.Node, address(r.Address), r.Via, r.Interface, strconv.Itoa(r.Hops),
-				milliseconds(float64(r.WirelessCost) / 1000), milliseconds(float64(r.WiredCost) / 1000)}
-		},
-		func(a, b control.Route) int { return cmp.Or(cmp.Compare(a.Hops, b.Hops), cmp.Compare(a.Node, b.Node)) })
+	return ListCommand(e, control.CommandRoutes, "List the best path to each node", "", Routes)
+}
+
+// Routes is the table of `routes`.
+var Routes = Table[control.Route]{
+	Header: []string{"NODE", "ADDRESS", "VIA", "INTERFACE", "HOPS", "AIRTIME", "WIRE"},
+	Row: func(r control.Route) []string {
+		return []string{r.Node, address(r.Address), r.Via, r.Interface, strconv.Itoa(r.Hops),
+			milliseconds(float64(r.WirelessCost) / 1000), milliseconds(float64(r.WiredCost) / 1000)}
+	},
+	Order: func(a, b control.Route) int { return cmp.Or(cmp.Compare(a.Hops, b.Hops), cmp.Compare(a.Node, b.Node)) },
 }
 
 func (e *Env) clientsCommand() *cobra.Command {
-	return ListCommand(e, control.CommandClients, "List the clients of the whole mesh", "",
-		[]string{"NAME", "ADDRESS", "MAC", "ROUTER", "QUALITY"},
-		func(c control.Client) []string {
-			router, quality := cmp.Or(c.Router, "away"), ""
-			others := slices.DeleteFunc(slices.Clone(c.Members), func(member string) bool { return member == c.Router })
-			if len(others) > 0 {
-				router += " (and " + strings.Join(others, ", ") + ")"
-			}
-			if c.Quality != nil {
-				quality = strconv.Itoa(*c.Quality)
-			}
-			if c.Exit != "" {
-				router += ", to " + byLine(c.Exit, c.Line)
-			}
-			return []string{c.Name, address(c.Address), c.MAC.String(), router, quality}
-		},
-		func(a, b control.Client) int { return a.Address.Compare(b.Address) })
+	return ListCommand(e, control.CommandClients, "List the clients of the whole mesh", "", Clients)
+}
+
+// Clients is the table of `clients`.
+var Clients = Table[control.Client]{
+	Header: []string{"NAME", "ADDRESS", "MAC", "ROUTER", "QUALITY"},
+	Row: func(c control.Client) []string {
+		router, quality := cmp.Or(c.Router, "away"), ""
+		others := slices.DeleteFunc(slices.Clone(c.Members), func(member string) bool { return member == c.Router })
+		if len(others) > 0 {
+			router += " (and " + strings.Join(others, ", ") + ")"
+		}
+		if c.Quality != nil {
+			quality = strconv.Itoa(*c.Quality)
+		}
+		if c.Exit != "" {
+			router += ", to " + byLine(c.Exit, c.Line)
+		}
+		return []string{c.Name, address(c.Address), c.MAC.String(), router, quality}
+	},
+	Order: func(a, b control.Client) int { return a.Address.Compare(b.Address) },
 }
 
 func (e *Env) flowsCommand() *cobra.Command {
-	return ListCommand(e, control.CommandFlows, "List the connections that this gateway translates or forwards", "",
-		[]string{"PROTOCOL", "CLIENT", "REMOTE", "OWNER", "PUBLIC"},
-		func(f control.Flow) []string {
-			public := endpoint(f.Public)
-			if f.Inbound {
-				public += " (inbound)"
-			}
-			return []string{f.Protocol, endpoint(f.Client), endpoint(f.Remote), f.Owner, public}
-		},
-		func(a, b control.Flow) int { return cmp.Or(a.Client.Compare(b.Client), a.Remote.Compare(b.Remote)) })
+	return ListCommand(e, control.CommandFlows, "List the connections that this gateway translates or forwards", "", Flows)
+}
+
+// Flows is the table of `flows`.
+var Flows = Table[control.Flow]{
+	Header: []string{"PROTOCOL", "CLIENT", "REMOTE", "OWNER", "PUBLIC"},
+	Row: func(f control.Flow) []string {
+		public := endpoint(f.Public)
+		if f.Inbound {
+			public += " (inbound)"
+		}
+		return []string{f.Protocol, endpoint(f.Client), endpoint(f.Remote), f.Owner, public}
+	},
+	Order: func(a, b control.Flow) int { return cmp.Or(a.Client.Compare(b.Client), a.Remote.Compare(b.Remote)) },
 }
 
 func address(a netip.Addr) string {
@@ -180,7 +206,7 @@ func (e *Env) printStatus(s control.Status) error {
 		return err
 	}
 	fmt.Fprintln(e.Out)
-	err := e.printNodes(s.Nodes)
+	err := Nodes.Print(e, s.Nodes)
 	for _, w := range s.Warnings {
 		fmt.Fprintf(e.Out, "\nWarning: %s\nRemedy:  %s\n", control.Plain(w.Text), control.Plain(w.Remedy))
 	}

@@ -71,6 +71,13 @@ func (m *Machine) SetMTU(mtu uint16) {
 	}
 }
 
+// SetMACs publishes those of this node's interfaces.
+func (m *Machine) SetMACs(macs []addr.MAC) {
+	if m.cfg.Self.MACs = macs; m.started {
+		m.writeNode()
+	}
+}
+
 // Version returns how far this node's records have come.
 func (m *Machine) Version() wire.Version { return m.view.self.history.version }
 

@@ -94,6 +94,7 @@ func (n *Node) run(warm bool, start func(*Node) error) error {
 	n.warnOfMissing()
 	n.OnInterfaces(n.warnOfMissing)
 	n.OnInterfaces(func() { n.fastPath.offer(n.devices()) })
+	n.OnInterfaces(n.announceMACs)
 	for _, name := range s.Mesh.Interfaces {
 		if slices.Contains(s.Mesh.Wired, name) {
 			n.AddLink(linkstate.Interface(name), linkstate.Wired)

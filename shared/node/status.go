@@ -68,7 +68,8 @@ func (n *Node) warnings(all []control.Warning, counters map[string]uint64) []con
 	}
 	alone := len(n.Neighbours()) == 0 && len(n.Settings.Mesh.Interfaces) > 0
 	otherKey := counters["control_other_key"] > 0
-	add(alone && otherKey, "other-key", "nodes are in range, but they use another mesh key", "copy their key file, or join with a token")
+	add(alone && otherKey, "other-key", "nodes are in range, but they use another mesh key",
+		"join with a token; or save what `smesh-gateway key` prints on a gateway of that mesh as "+n.Settings.Mesh.KeyFile+", and reload. Its key file is stale after a rotation")
 	add(alone && !otherKey, "no-neighbours", "no other node is heard on the backbone",
 		"check the links, and that firewalls let UDP 4796 and ICMPv6 in on mesh.interfaces")
 	all = append(all, n.exitWarnings()...)
@@ -92,7 +93,7 @@ func (n *Node) warnings(all []control.Warning, counters map[string]uint64) []con
 
 func (n *Node) describe(p *linkstate.Peer, clients int) control.Node {
 	d := control.Node{
-		Name: p.Name, ID: p.ID, Address: p.Address, Version: p.Version,
+		Name: p.Name, ID: p.ID, Address: p.Address, Version: p.Version, MACs: p.MACs,
 		Role: "relay", Mode: p.Mode.String(), Hops: p.Hops, Clients: clients, Links: []control.Link{},
 	}
 	if p.ID == n.ID() {

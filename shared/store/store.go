@@ -79,7 +79,7 @@ func Save[T any](path string, v T) error {
 		data, err = json.Marshal(envelope{Format, checksum(data), data})
 	}
 	if err == nil {
-		err = replace(filepath.Clean(path), append(data, '\n'))
+		err = Replace(path, append(data, '\n'))
 	}
 	if err != nil {
 		return fmt.Errorf("save %s: %w", path, err)
@@ -87,7 +87,9 @@ func Save[T any](path string, v T) error {
 	return nil
 }
 
-func replace(path string, content []byte) error {
+// Replace is Save for a file of any content.
+func Replace(path string, content []byte) error {
+	path = filepath.Clean(path)
 	dir := filepath.Dir(path)
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return err
@@ -95,7 +97,7 @@ func replace(path string, content []byte) error {
 	// One fixed name, so that crashes do not fill the flash with leftovers.
 	next := path + ".new"
 	_ = os.Remove(next)
-	file, err := os.OpenFile(filepath.Clean(next), os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
+	file, err := os.OpenFile(next, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
 	if err != nil {
 		return err
 	}
@@ -107,7 +109,7 @@ func replace(path string, content []byte) error {
 		_ = os.Remove(next)
 		return err
 	}
-	parent, err := os.Open(filepath.Clean(dir))
+	parent, err := os.Open(dir)
 	if err != nil {
 		return err
 	}

@@ -5,9 +5,11 @@ import (
 	"fmt"
 	"net/netip"
 	"reflect"
+	"slices"
 	"strings"
 	"time"
 
+	"smesh/shared/addr"
 	"smesh/shared/config"
 	"smesh/shared/node/loop"
 	"smesh/shared/trust/membership"
@@ -21,6 +23,15 @@ type settings struct {
 	prefix6   netip.Prefix
 	restartAt time.Time
 	timer     *loop.Timer
+	overrides []string
+}
+
+// Overrides reports whether a node has said that it sets a mesh-wide key for itself.
+func (s *Service) Overrides(id addr.NodeID, key string) bool {
+	if id == s.node.ID() {
+		return slices.Contains(s.settings.overrides, key)
+	}
+	return slices.Contains(s.notices[id].Overrides, key)
 }
 
 // TrySettings returns what this node's settings would be over the given mesh-wide ones.

@@ -65,6 +65,8 @@ type Node struct {
 	MTU uint16 `cbor:"7,keyasint,omitempty"`
 	// Key 8 is spent.
 	Features Features `cbor:"9,keyasint,omitempty"`
+	// MACs let an operator find the node by what its label or a radio's log says.
+	MACs []addr.MAC `cbor:"10,keyasint,omitempty"`
 }
 
 // Link is a usable link from the origin to a neighbour.

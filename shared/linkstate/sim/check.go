@@ -3,6 +3,7 @@ package sim
 import (
 	"fmt"
 	"net/netip"
+	"reflect"
 	"slices"
 )
 
@@ -36,7 +37,7 @@ func (n *Network) CheckRoutes() error {
 				return err
 			}
 			theirs, ours := to.View().Self(), from.View().Peer(to.ID)
-			if ours.Node != theirs.Node {
+			if !reflect.DeepEqual(ours.Node, theirs.Node) {
 				return fmt.Errorf("%s has an old record of %s", from.Name, to.Name)
 			}
 			if other := addresses[theirs.Address]; other != nil {

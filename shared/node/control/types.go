@@ -53,6 +53,8 @@ type Node struct {
 	ID      addr.NodeID `json:"id"`
 	Address netip.Addr  `json:"address"`
 	Version string      `json:"version"`
+	// MACs are those of the interfaces in its settings.
+	MACs []addr.MAC `json:"macs,omitempty"`
 	// Role is "gateway", "router" or "relay".
 	Role    string  `json:"role"`
 	Mode    string  `json:"mode,omitempty"`

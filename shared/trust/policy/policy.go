@@ -204,6 +204,8 @@ type Notice struct {
 	Proof Proof `cbor:"1,keyasint"`
 	// Offer is set once the node has a policy.
 	Offer *Offer `cbor:"2,keyasint,omitempty"`
+	// Overrides are the keys of the mesh-wide settings that its own file or environment sets.
+	Overrides []string `cbor:"3,keyasint,omitempty"`
 }
 
 // Offer says which signed policy a node can hand out.
