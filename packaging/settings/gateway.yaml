@@ -20,6 +20,12 @@
 # Takes debug, info, warn or error.
 #log_level: info
 
+# Kinds of client beyond the default one. The Wi-Fi keys are those of the radio
+# section.
+# Takes a list, each with name and optionally isolate, reach, down_mbit,
+# up_mbit, ssid, security, passphrase, radius and radius_secret.
+#networks: [{name: guest, ssid: Guests, security: open}]
+
 mesh:
 
   # Holds the mesh key, from `smesh-gateway keygen`. A router that joined with
@@ -80,6 +86,10 @@ access:
   # no address. Leave out on a relay.
   # Takes an interface name of at most 15 characters.
   #interface: wlan0
+
+  # Further networks that this router serves, each on its own interface.
+  # Takes `network: interface` pairs.
+  #networks: {guest: br-guest}
 
   # Who decides on a handoff. Phones and laptops need associated; the others
   # are for a shared medium.
@@ -149,15 +159,67 @@ radio:
   # Takes a network name of 1 to 32 bytes.
   #ssid: Commons
 
+  # Mixed admits both WPA2 and WPA3. With auto it is enterprise if radio.radius
+  # is set, wpa2 if radio.passphrase is, and otherwise left as it is.
+  # Takes auto, open, wpa2, wpa3, mixed or enterprise.
+  #security: auto
+
+  # What clients must know, under wpa2, wpa3 or mixed.
+  # Takes 8 to 63 ASCII characters, best in quotes.
+  #passphrase: ""
+
+  # The RADIUS server that admits clients under enterprise. The port is 1812
+  # unless given.
+  # Takes an address or address:port.
+  #radius: "off"
+
+  # The secret that the RADIUS server shares with the routers.
+  # Takes 1 to 128 ASCII characters, best in quotes.
+  #radius_secret: ""
+
   # The channel of the clients' Wi-Fi network, which radio.hook applies. 0
   # leaves it as it is.
   # Takes a whole number from 0 to 233.
   #channel: 0
 
-  # A program that applies the radio settings. It finds SMESH_SSID,
-  # SMESH_CHANNEL and SMESH_INTERFACE in its environment.
+  # The country whose rules all radios obey. 5 GHz needs one.
+  # Takes a country's two letters, like DE.
+  #country: DE
+
+  # A program that applies the radio and backbone settings. The packages hold
+  # one for OpenWrt and one for hostapd.
   # Takes a path.
   #hook: /usr/libexec/smesh/uci-radio
+
+  # For hostapd's hook: the radios that serve clients, if access.interface is a
+  # bridge.
+  # Takes a list, each an interface name of at most 15 characters.
+  #interfaces: [wlan1, wlan2]
+
+backbone:
+
+  # The radio among mesh.interfaces that radio.hook is to put on the backbone,
+  # and that looks for the mesh while no gateway is in reach.
+  # Takes an interface name of at most 15 characters.
+  #interface: mesh0
+
+  # The name of the 802.11s network between the nodes.
+  # Takes a network name of 1 to 32 bytes.
+  #name: smesh
+
+  # Its band in GHz. With auto it is that of the channel, or 2.4.
+  # Takes auto, 2.4 or 5.
+  #band: auto
+
+  # Its channel. 0 means 11, or 36 if the band is 5.
+  # Takes 0, 1 to 13, 36, 40, 44, 48, 149, 153, 157, 161 or 165, which need no
+  # radar detection.
+  #channel: 0
+
+  # Its passphrase. The default is a strong one that follows from the mesh's
+  # first key.
+  # Takes 8 to 63 ASCII characters, best in quotes.
+  #key: ""
 
 uplink:
 

@@ -78,6 +78,9 @@ func (d document) syntaxError(err error) {
 	if _, err := fmt.Sscanf(text, "line %d:", &at.line); err == nil {
 		_, text, _ = strings.Cut(text, ": ")
 	}
+	if strings.Contains(text, "anchor") { // its name may be a passphrase that starts with *
+		text = "a value starts with * or &, and needs quotes"
+	}
 	d.wrong.add(at, "", "not valid YAML (%s); expected `key: value` lines, evenly indented, with quotes and brackets closed", text)
 }
 

@@ -74,7 +74,7 @@ func TestEnvironmentBeatsFileBeatsMeshWide(t *testing.T) {
 	t.Setenv("SMESH_RADIO_CHANNEL", "11")
 	want := sampleSettings()
 	want.Mesh.KeyFile, want.Mesh.Interfaces, want.Mesh.Wired = "/keys/a", []string{"a0", "b0"}, []string{"b0"}
-	want.Radio = Radio{SSID: "Town Hall", Channel: 11}
+	want.Radio = Radio{WiFi: WiFi{SSID: "Town Hall"}, Channel: 11}
 	wantSettings(t, save(t, sample), "dhcp: {lease_time: 5m}\nradio: {ssid: Town Hall, channel: 6}", want)
 }
 
@@ -122,6 +122,9 @@ func FuzzLoad(f *testing.F) {
 			return
 		}
 		text := format(first, Gateway)
+		if strings.Contains(text, Hidden) {
+			return
+		}
 		second, err := load("printed", []byte(text), Gateway, nil)
 		if err != nil || format(second, Gateway) != text {
 			t.Fatalf("%v, from:\n%s", err, text)

@@ -17,7 +17,7 @@ func TestEachMistakeIsNamedOnce(t *testing.T) {
 		{Agent, agent + "  keyfile:\n", "line 3: mesh.keyfile: no such setting; did you mean mesh.key_file?"},
 		{Agent, agent + "acess:\n  interface: a\n", "line 3: acess: no such setting; did you mean access?"},
 		{Agent, agent + "key_file: /k\n", "line 3: key_file: no such setting; did you mean mesh.key_file?"},
-		{Agent, agent + "radio: {zzz: 1}\n", "line 3: radio.zzz: no such setting; expected one of ssid, channel, hook"},
+		{Agent, agent + "radio: {zzz: 1}\n", "line 3: radio.zzz: no such setting; expected one of ssid, security, passphrase"},
 		{Agent, agent + "\"\\e[2J\": 1\n", `line 3: "\x1b[2j": no such setting`},
 		{Agent, agent + "  Interfaces: [b]\n", "line 3: mesh.interfaces: repeated from line 2"},
 		{Agent, agent + "mesh:\n  balance: no\n", "line 3: mesh: repeated from line 1"},

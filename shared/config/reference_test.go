@@ -79,8 +79,10 @@ func TestTableHasEveryField(t *testing.T) {
 			fields = append(fields, field.Tag.Get("yaml"))
 			continue
 		}
-		for inner := range field.Type.Fields() {
-			fields = append(fields, field.Tag.Get("yaml")+"."+inner.Tag.Get("yaml"))
+		for _, inner := range reflect.VisibleFields(field.Type) {
+			if !inner.Anonymous {
+				fields = append(fields, field.Tag.Get("yaml")+"."+inner.Tag.Get("yaml"))
+			}
 		}
 	}
 	for _, s := range table(new(Settings)) {

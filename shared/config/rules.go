@@ -31,6 +31,8 @@ func (l *loader) checkMeshWide() {
 		l.complain("handoff.active_interval", "found %s; expected at most handoff.idle_interval, which is %s",
 			formatDuration(h.ActiveInterval), formatDuration(h.IdleInterval))
 	}
+	l.checkWiFi()
+	l.checkNetworks()
 	plan, err := addr.NewPlan(s.Mesh.Prefix)
 	if err != nil || l.wrong.about("mesh.prefix") {
 		return
@@ -67,6 +69,7 @@ func (l *loader) checkLocal(role Role) {
 		}
 	}
 	l.checkAccess()
+	l.checkBackboneRadio()
 	l.checkForwards()
 	l.checkOneJobEach()
 }
@@ -101,6 +104,10 @@ func (l *loader) checkOneJobEach() {
 	}
 	assign("mesh.interfaces", l.settings.Mesh.Interfaces...)
 	assign("access.interface", l.settings.Access.Interface)
+	for _, port := range l.settings.Access.Networks {
+		assign("access.networks", port.Interface)
+	}
+	assign("radio.interfaces", l.settings.Radio.Interfaces...)
 	assign("access.monitor", l.settings.Access.Monitor)
 	assign("uplink.interface", l.settings.Uplink.Interface)
 }

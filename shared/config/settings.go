@@ -73,11 +73,13 @@ type Settings struct {
 	StateDir string     `yaml:"state_dir"`
 	RunDir   string     `yaml:"run_dir"`
 	LogLevel slog.Level `yaml:"log_level"`
+	Networks []Network  `yaml:"networks"`
 	Mesh     Mesh       `yaml:"mesh"`
 	Access   Access     `yaml:"access"`
 	Handoff  Handoff    `yaml:"handoff"`
 	DHCP     DHCP       `yaml:"dhcp"`
 	Radio    Radio      `yaml:"radio"`
+	Backbone Backbone   `yaml:"backbone"`
 	Uplink   Uplink     `yaml:"uplink"`
 	Web      Web        `yaml:"web"`
 }
@@ -120,6 +122,7 @@ func (p Prefix6) Or(chosen netip.Prefix) netip.Prefix {
 // Access describes the clients' side. Interface is empty on a relay.
 type Access struct {
 	Interface      string        `yaml:"interface"`
+	Networks       []Port        `yaml:"networks"`
 	Mode           Mode          `yaml:"mode"`
 	Isolate        bool          `yaml:"isolate"`
 	MaxClients     int           `yaml:"max_clients"`
@@ -151,13 +154,6 @@ type FixedLease struct {
 	MAC     addr.MAC   `yaml:"mac"`
 	Address netip.Addr `yaml:"address"`
 	Name    string     `yaml:"name"`
-}
-
-// Radio holds the clients' network name and channel, which Hook applies.
-type Radio struct {
-	SSID    string `yaml:"ssid"`
-	Channel int    `yaml:"channel"`
-	Hook    string `yaml:"hook"`
 }
 
 // Uplink describes a gateway's side toward the Internet.
@@ -232,7 +228,8 @@ func Defaults() Settings {
 			IdleInterval:   2 * time.Second,
 			ActiveInterval: 50 * time.Millisecond,
 		},
-		DHCP: DHCP{LeaseTime: 30 * time.Minute},
+		DHCP:     DHCP{LeaseTime: 30 * time.Minute},
+		Backbone: Backbone{Name: "smesh"},
 		Uplink: Uplink{
 			Port:                DefaultUplinkPort,
 			IPv6:                IPv6NAT,

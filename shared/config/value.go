@@ -143,6 +143,9 @@ func shape(node *yaml.Node) string {
 // excerpt quotes the user's text for a message. It is kept shorter than a mesh
 // key, which people do paste in the wrong place.
 func excerpt(text string) string {
+	if head := beforeSecret(text); head != text {
+		return excerpt(head) + "..."
+	}
 	if runes := []rune(text); len(runes) > 40 {
 		return strconv.Quote(string(runes[:16])) + "..."
 	}
