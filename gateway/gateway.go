@@ -104,7 +104,7 @@ func (g *gateway) update(now time.Time) {
 	g.wired.FollowMesh(now)
 	before := g.layout
 	g.layout = nat.Layout{Self: view.Self().Address, Uplink: g.uplink.Address(), Outer: g.outer.Address(), MSS: g.mss(), MaxFlows: g.room.Limit()}
-	g.layout.Probe = g.node.Plan.Alias(g.layout.Self) // which only other nodes route
+	g.layout.Probe = g.node.Plan.Probe()
 	if public := g.layout.Uplink.Addr(); public != before.Uplink.Addr() && public.IsValid() {
 		if exit.Blocks(g.node.Settings.Uplink) { // no flow of an earlier run may go on
 			public = netip.Addr{}

@@ -46,7 +46,7 @@ func (r *relay) Follow(change linkstate.Change) {
 	}
 	self, exits := r.view.Self().Address, r.view.Exits()
 	if Blocks(r.settings) {
-		r.probes = r.probes.replace(r.kernel, block, setProbes, elements{string(r.plan.Alias(self).AsSlice()): nil})
+		r.probes = r.probes.replace(r.kernel, block, setProbes, elements{string(r.plan.Probe().AsSlice()): nil})
 	}
 	if len(exits) == 0 {
 		r.set(self, nil)

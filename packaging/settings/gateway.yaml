@@ -75,6 +75,11 @@ mesh:
   # Takes true or false.
   #balance: true
 
+  # Gives this machine a default route and DNS through the mesh, while it has
+  # no default route of its own.
+  # Takes true or false.
+  #internet: true
+
   # When packets may skip routing and firewalls for 15 ms after a like one has
   # passed them. Choose never to count or police every packet.
   # Takes busy, always or never.

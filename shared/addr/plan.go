@@ -56,6 +56,14 @@ func (p Plan) IsNode(a netip.Addr) bool {
 // Alias returns the address whose route tunnels a packet to node.
 func (p Plan) Alias(node netip.Addr) netip.Addr { return Add(node, firstAlias) }
 
+// IsAlias reports whether a may be a node's alias.
+func (p Plan) IsAlias(a netip.Addr) bool {
+	return p.Nodes().Contains(a) && p.offset(a) >= firstAlias+firstNode
+}
+
+// Probe is the source of a gateway's packets that stand for a client's. It is no node's alias.
+func (p Plan) Probe() netip.Addr { return Add(p.prefix.Addr(), firstAlias) }
+
 // Client returns the address that a client is offered on the nth attempt: the
 // first host of a /29 chosen by the hash of its MAC.
 func (p Plan) Client(mac MAC, attempt int) netip.Addr {

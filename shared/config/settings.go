@@ -101,6 +101,8 @@ type Mesh struct {
 	RateMbit int `yaml:"rate_mbit"`
 	// Balance sends new flows to another gateway while the nearest is congested.
 	Balance bool `yaml:"balance"`
+	// Internet gives a machine with no default route one through the mesh.
+	Internet bool `yaml:"internet"`
 	// FastPath lets packets skip routing and firewalls where their outcome is known.
 	FastPath FastPath `yaml:"fast_path"`
 }
@@ -214,6 +216,7 @@ func Defaults() Settings {
 			DeadAfter:     64 * time.Millisecond,
 			RateMbit:      100,
 			Balance:       true,
+			Internet:      true,
 			FastPath:      WhenBusy,
 		},
 		Access: Access{

@@ -62,6 +62,8 @@ func table(s *Settings) []setting {
 			"A link's assumed rate in Mbit/s, until it has been measured."},
 		{"mesh.balance", anyNode, one(&s.Mesh.Balance, boolean), "",
 			"Sends new flows to a clearly better gateway while the nearest is congested."},
+		{"mesh.internet", anyNode, one(&s.Mesh.Internet, boolean), "",
+			"Gives this machine a default route and DNS through the mesh, while it has no default route of its own."},
 		{"mesh.fast_path", anyNode, one(&s.Mesh.FastPath, choice(word, WhenBusy, Always, Never)), "",
 			"When packets may skip routing and firewalls for 15 ms after a like one has passed them. Choose never to count or police every packet."},
 

@@ -65,6 +65,8 @@ type Route struct {
 	Next   netip.Addr
 	// Source is this node's address.
 	Source netip.Addr
+	// Inner, if set, is the source of the machine's own packets on a Tunnelled route.
+	Inner netip.Addr
 }
 
 type routeKey struct {
@@ -74,6 +76,16 @@ type routeKey struct {
 
 // SetRoute wants a route, in place of any other to that destination in that table.
 func (k *Kernel) SetRoute(r Route) { k.routes.set(routeKey{r.Table, r.To}, r) }
+
+// DefaultTable returns the table whose default route the machine's own IPv4 takes, if any.
+func DefaultTable() (table Table, found bool) {
+	// The address is reserved, so it has no route of its own. Nothing is sent to it.
+	routes, err := netlink.RouteGet([]byte{240, 0, 0, 1})
+	if err != nil || len(routes) == 0 {
+		return 0, false
+	}
+	return Table(routes[0].Table), true
+}
 
 // DeleteRoute no longer wants a route.
 func (k *Kernel) DeleteRoute(table Table, to netip.Prefix) { k.routes.unset(routeKey{table, to}) }
@@ -102,6 +114,7 @@ func (k *Kernel) replaceRoute(key routeKey, r Route) error {
 	case Tunnelled:
 		// With the MTU locked, outer packets fragment rather than inner ones bounce.
 		r.Device, route.Encap, route.MTU, route.MTULock = TunnelDevice, encapIP{r.Source, r.Next}, 1500, true
+		route.Src = r.Inner.AsSlice()
 		if r.To.Addr().Is6() {
 			route.Gw = tunnelHop.AsSlice()
 		}

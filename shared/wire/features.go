@@ -9,6 +9,8 @@ type Features uint32
 const (
 	// FeatureLinkDNS: its clients get DNS at their own gateway address too.
 	FeatureLinkDNS Features = 1 << 0
+	// FeatureOnline: as a gateway, it carries other nodes' own traffic, from their aliases.
+	FeatureOnline Features = 1 << 1
 	// FeatureExits: it knows exits and uplink.without_exit, and as a gateway relays to an exit.
 	FeatureExits Features = 1 << 2
 	// FeatureIPv6: it carries its clients' IPv6, and keeps their /64s in its claims.
@@ -16,7 +18,7 @@ const (
 )
 
 // OurFeatures are those of this program.
-const OurFeatures = FeatureLinkDNS | FeatureExits | FeatureIPv6
+const OurFeatures = FeatureLinkDNS | FeatureOnline | FeatureExits | FeatureIPv6
 
 // Has reports whether the set holds all of f.
 func (s Features) Has(f Features) bool { return s&f == f }
