@@ -39,10 +39,10 @@ type wireGuard interface {
 }
 
 // openWireGuard adopts or makes the kernel's device, and failing that a TUN.
-func openWireGuard(h *netlink.Handle, private [32]byte, port uint16) (wireGuard, error) {
+func openWireGuard(h *netlink.Handle, private [32]byte, port uint16, self netip.Addr) (wireGuard, error) {
 	err := h.LinkAdd(&netlink.Wireguard{LinkAttrs: netlink.LinkAttrs{Name: kernel.WireGuardDevice, TxQLen: -1}})
 	if errors.Is(err, unix.EOPNOTSUPP) {
-		return openEmbedded(h, private, port)
+		return openEmbedded(h, private, port, self)
 	}
 	if err != nil && !errors.Is(err, unix.EEXIST) {
 		return nil, fmt.Errorf("create %s: %w", kernel.WireGuardDevice, err)

@@ -8,29 +8,33 @@ import (
 	"strings"
 
 	"github.com/vishvananda/netlink"
-	"golang.org/x/sys/unix"
 	"golang.zx2c4.com/wireguard/conn"
 	"golang.zx2c4.com/wireguard/device"
-	"golang.zx2c4.com/wireguard/tun"
 
 	"smesh/shared/kernel"
 	"smesh/shared/wire"
 )
 
 // embedded is wireguard-go. Its TUN device ends with the daemon.
-type embedded struct{ *device.Device }
+type embedded struct {
+	*device.Device
+	link *vxlan
+}
 
-func openEmbedded(h *netlink.Handle, private [32]byte, port uint16) (wireGuard, error) {
-	tunnel, err := tun.CreateTUN(kernel.WireGuardDevice, maxTunnelMTU)
+func openEmbedded(h *netlink.Handle, private [32]byte, port uint16, self netip.Addr) (wireGuard, error) {
+	if old, err := h.LinkByName(kernel.WireDevice); err == nil && old.Type() != "tuntap" {
+		_ = h.LinkDel(old) // an earlier release's; making ours says what is wrong
+	}
+	link, err := openVXLAN(self)
 	if err != nil {
-		return nil, fmt.Errorf("create %s: %w; load the kernel module wireguard, or tun", kernel.WireGuardDevice, err)
+		return nil, err
 	}
 	// wireguard-go follows the interface's state, and would drop the first
 	// handshakes on finding it down.
-	if link, err := h.LinkByName(kernel.WireGuardDevice); err == nil {
-		_ = h.LinkSetUp(link) // the caller does it again, and reports a failure
+	if tunnel, err := h.LinkByName(kernel.WireGuardDevice); err == nil {
+		_ = h.LinkSetUp(tunnel) // the caller does it again, and reports a failure
 	}
-	e := embedded{device.NewDevice(classNoting{batching{tunnel}}, &classKeeping{Bind: conn.NewDefaultBind()}, device.NewLogger(device.LogLevelSilent, ""))}
+	e := embedded{device.NewDevice(classNoting{link}, &classKeeping{Bind: conn.NewDefaultBind()}, device.NewLogger(device.LogLevelSilent, "")), link}
 	if err = e.IpcSet(fmt.Sprintf("private_key=%x\nlisten_port=%d\nfwmark=%d\n", private, port, kernel.UplinkMark)); err == nil {
 		err = e.Up()
 	}
@@ -84,29 +88,3 @@ func (e embedded) peers() (map[wire.PublicKey]traffic, error) {
 }
 
 func (e embedded) close() { e.Close() }
-
-// batching reads all the packets that wait in a TUN device. wireguard-go sends a
-// batch in one call, but makes one only from TCP's large segments, and those of
-// a tunnel reach the device already cut up.
-type batching struct{ tun.Device }
-
-func (b batching) Read(buffers [][]byte, sizes []int, offset int) (int, error) {
-	count, err := b.Device.Read(buffers, sizes, offset)
-	// The other half is kept for a read that yields many segments.
-	for err == nil && count < len(buffers)/2 && b.readable() {
-		var more int
-		more, err = b.Device.Read(buffers[count:], sizes[count:], offset)
-		count += more
-	}
-	return count, err
-}
-
-func (b batching) readable() (ready bool) {
-	if raw, err := b.File().SyscallConn(); err == nil {
-		_ = raw.Control(func(fd uintptr) { // a closed device has nothing to read
-			n, _ := unix.Poll([]unix.PollFd{{Fd: int32(fd), Events: unix.POLLIN}}, 0)
-			ready = n > 0
-		})
-	}
-	return ready
-}

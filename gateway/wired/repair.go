@@ -1,6 +1,7 @@
 package wired
 
 import (
+	"bytes"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -57,6 +58,9 @@ func (l *Links) repair() error {
 	if err := l.repairTunnel(l.tunnelMTU()); err != nil {
 		return err
 	}
+	if e, ok := l.wg.(embedded); ok {
+		return errors.Join(l.repairPeers(), l.repairTap(e.link, l.tunnelMTU()-linkOverhead))
+	}
 	return errors.Join(l.repairLink(l.tunnelMTU()-linkOverhead), l.repairPeers())
 }
 
@@ -64,7 +68,7 @@ func (l *Links) repairTunnel(mtu int) error {
 	device, err := l.handle.LinkByName(kernel.WireGuardDevice)
 	if err != nil || l.wg == nil {
 		l.closeWireGuard()
-		if l.wg, err = openWireGuard(l.handle, l.private, l.uplink.Port+1); err != nil {
+		if l.wg, err = openWireGuard(l.handle, l.private, l.uplink.Port+1, tunnelAddress(l.self)); err != nil {
 			return err
 		}
 		if device, err = l.handle.LinkByName(kernel.WireGuardDevice); err != nil {
@@ -97,6 +101,22 @@ func (l *Links) repairPeers() error {
 		err = errors.Join(err, l.wg.remove(key))
 	}
 	return err
+}
+
+func (l *Links) repairTap(link *vxlan, mtu int) error {
+	remotes := map[addr.MAC]remote{}
+	for id, p := range l.peers {
+		remotes[addr.MAC(linkMAC(id))] = remote{tunnelAddress(id), p.Width}
+	}
+	link.setRemotes(remotes)
+	device, err := l.handle.LinkByName(kernel.WireDevice)
+	if err == nil && !bytes.Equal(device.Attrs().HardwareAddr, linkMAC(l.self)) {
+		err = l.handle.LinkSetHardwareAddr(device, linkMAC(l.self))
+	}
+	if err != nil {
+		return fmt.Errorf("give %s its MAC address: %w", kernel.WireDevice, err)
+	}
+	return l.bringUp(device, mtu)
 }
 
 func (l *Links) repairLink(mtu int) error {

@@ -98,13 +98,12 @@ func (l *Links) repairSplitter() error {
 	device, err := l.handle.LinkByName(splitDevice)
 	if err != nil || s.tun == nil {
 		_ = s.tun.Close()
-		made := &netlink.Tuntap{
-			LinkAttrs: netlink.LinkAttrs{Name: splitDevice}, Mode: netlink.TUNTAP_MODE_TUN, Flags: netlink.TUNTAP_NO_PI, NonPersist: true, Queues: 1,
+		if s.tun, err = openTun(splitDevice, unix.IFF_TUN, nil); err == nil {
+			device, err = l.handle.LinkByName(splitDevice)
 		}
-		if err := l.handle.LinkAdd(made); err != nil {
-			return fmt.Errorf("create %s, for a narrow path to another gateway: %w; load the kernel module tun", splitDevice, err)
+		if err != nil {
+			return fmt.Errorf("%w; a narrow path to another gateway needs the kernel module tun", err)
 		}
-		s.tun, device = made.Fds[0], made
 		go s.forward(s.tun)
 	}
 	if err := l.bringUp(device, maxTunnelMTU); err != nil {
@@ -146,7 +145,7 @@ const (
 
 func icmpPacket(from, to netip.Addr, kind ipv6.ICMPType, body icmp.MessageBody) []byte {
 	message, _ := (&icmp.Message{Type: kind, Body: body}).Marshal(icmp.IPv6PseudoHeader(from.AsSlice(), to.AsSlice())) // our own bodies never fail
-	header := [atSource]byte{0: ipv6.Version << 4, atNextHeader: unix.IPPROTO_ICMPV6, atHopLimit: 64}
+	header := [atSource]byte{0: ipv6.Version << 4, atNextHeader: unix.IPPROTO_ICMPV6, atHopLimit: hopLimit}
 	binary.BigEndian.PutUint16(header[atLength:], uint16(len(message)))
 	return slices.Concat(header[:], from.AsSlice(), to.AsSlice(), message)
 }

@@ -41,7 +41,7 @@ func InGuest(measure func(*Run) error) func(*Run) error {
 		status, err := guest.Run(r.Ctx, guest.Job{
 			Command:  []string{self, "bench", r.name, fmt.Sprint("--short=", r.Short)},
 			Env:      []string{guestMarker + "=1", "SMESH_BIN=" + guest.Bin},
-			Programs: []string{filepath.Join(bin, "smesh-agent"), filepath.Join(bin, "smesh-gateway"), "ip", "nft", "batctl"},
+			Programs: []string{filepath.Join(bin, "smesh-agent"), filepath.Join(bin, "smesh-gateway"), "ip", "nft", "ethtool", "batctl"},
 			Packages: []string{"batctl"},
 			Output:   &out,
 		})

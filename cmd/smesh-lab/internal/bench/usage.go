@@ -3,6 +3,7 @@ package bench
 import (
 	"errors"
 	"fmt"
+	"os"
 	"strconv"
 	"strings"
 	"sync"
@@ -13,15 +14,33 @@ import (
 	"smesh/cmd/smesh-lab/internal/lab"
 )
 
-// cpuTime reads the clock that counts all threads of a daemon, which unlike
+// cpuTime reads the clock that counts all threads of a process, which unlike
 // /proc is finer than a scheduler tick.
-func cpuTime(n *lab.Node) (time.Duration, error) {
+func cpuTime(pid int) (time.Duration, error) {
 	const scheduledTime = 2
 	var t unix.Timespec
-	if err := unix.ClockGettime(int32(^n.Daemon().PID()<<3|scheduledTime), &t); err != nil {
-		return 0, fmt.Errorf("read the processor time of %s: %w", n.Name, err)
+	if err := unix.ClockGettime(int32(^pid<<3|scheduledTime), &t); err != nil {
+		return 0, fmt.Errorf("read the processor time of process %d: %w", pid, err)
 	}
 	return time.Duration(t.Nano()), nil
+}
+
+// Cores returns how many the lab's processes kept busy during some work, with the
+// kernel's handling of their packets, but not the kernel's own threads.
+func Cores(work func() error) (float64, error) {
+	total := func() (sum time.Duration) {
+		entries, _ := os.ReadDir("/proc") // of the lab's own PID namespace
+		for _, entry := range entries {
+			if pid, err := strconv.Atoi(entry.Name()); err == nil {
+				used, _ := cpuTime(pid) // it may have ended
+				sum += used
+			}
+		}
+		return sum
+	}
+	before, began := total(), time.Now()
+	err := work()
+	return (total() - before).Seconds() / time.Since(began).Seconds(), err
 }
 
 // CpuPercent returns the share of one core that each daemon used during some work.
@@ -29,7 +48,7 @@ func CpuPercent(nodes []*lab.Node, work func() error) (Sample, error) {
 	used := make(Sample, len(nodes))
 	read := func(sign float64) error {
 		for i, n := range nodes {
-			t, err := cpuTime(n)
+			t, err := cpuTime(n.Daemon().PID())
 			if err != nil {
 				return err
 			}

@@ -8,6 +8,7 @@ var All = []bench.Benchmark{
 	{Name: "forwarding", Title: "TCP and small packets beside plain routing, and the daemons' CPU", Run: forwarding, When: bench.Always},
 	{Name: "connections", Title: "New connections a second beside plain masquerade", Run: connections, When: bench.Always},
 	{Name: "roamed", Title: "A roamed flow through the wired link beside bare wireguard-go", Run: roamed, When: bench.Always},
+	{Name: "roamed-kernel", Title: "The same beside the kernel's bare WireGuard, in QEMU", Run: bench.InGuest(roamedInKernel), When: bench.FullOnly},
 	{Name: "ett", Title: "The gain of ETT over hop count", Run: ett, When: bench.Always},
 	{Name: "balance", Title: "Downloads over two uplinks, equal and unequal", Run: balance, When: bench.Always},
 	{Name: "balance-sweep", Title: "Calls beside transfers over all pairs of lines, with balancing on and off", Run: balanceSweep, When: bench.Always},

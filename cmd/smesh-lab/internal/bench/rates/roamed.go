@@ -6,16 +6,26 @@ import (
 
 	"smesh/cmd/smesh-lab/internal/bench"
 	"smesh/cmd/smesh-lab/internal/lab"
+	"smesh/cmd/smesh-lab/internal/meter"
 	"smesh/cmd/smesh-lab/internal/scenario"
 )
 
-func roamed(r *bench.Run) error {
-	turn := bench.Size(r, 500*time.Millisecond, 100*time.Millisecond)
-	c := compare(r, "A roamed flow", "A connection that began at one gateway goes on from the other, through the wired link.", "bare wireguard-go", bench.Size(r, 9, 1))
-	for _, offloads := range bench.Size(r, []string{"off", "on"}, []string{"off"}) {
+func roamed(r *bench.Run) error { return roamedBeside(r, "bare wireguard-go", serveWireGuardGo) }
+
+func roamedInKernel(r *bench.Run) error {
+	return roamedBeside(r, "the kernel's bare WireGuard", addKernelWireGuard)
+}
+
+func roamedBeside(r *bench.Run, baseline string, start wireGuard) error {
+	// A turn must outlast the queues, which hold tenths of a second on a slow machine.
+	turn := bench.Size(r, 500*time.Millisecond, 200*time.Millisecond)
+	c := compare(r, "A roamed flow", "A connection that began at one gateway goes on from the other, through the wired link.", baseline, bench.Size(r, 9, 3))
+	c.section.Table.Header = append(c.section.Table.Header, "Ratio for equal processor time")
+	for _, offloads := range []string{"off", "on"} {
 		s := bench.TwoIslands(scenario.Client{Name: "client", Address: bench.PlainClient.Addr()})
 		s.NoOffloads = offloads == "off"
-		if err := besidePlain(r, s, routeThroughWireGuard, func(mesh, plain *lab.Lab) error {
+		route := func(l *lab.Lab) error { return routeThroughWireGuard(l, start) }
+		if err := besidePlain(r, s, route, func(mesh, plain *lab.Lab) error {
 			ours, err := roamedStream(mesh)
 			if err != nil {
 				return err
@@ -23,9 +33,7 @@ func roamed(r *bench.Run) error {
 			theirs, err := bench.OpenStream(plain, plain.Clients[0])
 			for _, d := range directions {
 				if err == nil {
-					err = c.row("TCP "+d.name+", offloads "+offloads+", Mbit/s", 0.85,
-						func() (float64, error) { return ours.Mbit(d.Direction, turn) },
-						func() (float64, error) { return theirs.Mbit(d.Direction, turn) })
+					err = compareStreams(c, "TCP "+d.name+", offloads "+offloads+", Mbit/s", d.Direction, turn, ours, theirs)
 				}
 			}
 			return err
@@ -34,6 +42,32 @@ func roamed(r *bench.Run) error {
 		}
 	}
 	r.Add(c.section)
+	return nil
+}
+
+// compareStreams also gives the ratio of what each carried in a second of
+// processor time, which other load on the machine hardly changes.
+func compareStreams(c *comparison, load string, direction meter.Direction, turn time.Duration, streams ...bench.Stream) error {
+	var contenders []func() (float64, error)
+	yields := make([]bench.Sample, len(streams))
+	for i, s := range streams {
+		if _, err := s.Mbit(direction, turn); err != nil { // opens the window, and wakes the fast path
+			return err
+		}
+		contenders = append(contenders, func() (rate float64, err error) {
+			cores, err := bench.Cores(func() (err error) {
+				rate, err = s.Mbit(direction, turn)
+				return err
+			})
+			yields[i] = append(yields[i], rate/cores)
+			return rate, err
+		})
+	}
+	if err := c.row(load, 0.85, contenders...); err != nil {
+		return err
+	}
+	row := &c.section.Table.Rows[len(c.section.Table.Rows)-1]
+	*row = append(*row, yields[0].Over(yields[1]).String())
 	return nil
 }
 
@@ -47,10 +81,10 @@ func roamedStream(l *lab.Lab) (bench.Stream, error) {
 	return s, client.AwaitGateway(bench.Patience, visited)
 }
 
-func routeThroughWireGuard(l *lab.Lab) error {
+func routeThroughWireGuard(l *lab.Lab, start wireGuard) error {
 	owner, visited := l.Node("owner"), l.Node("visited")
 	l.Clients[0].Roam(visited, lab.Roam{NoUpdate: true})
-	if err := errors.Join(forward(l, owner, visited), linkByWireGuard(l, owner, visited)); err != nil {
+	if err := errors.Join(forward(l, owner, visited), linkByWireGuard(l, start, owner, visited)); err != nil {
 		return err
 	}
 	_, outErr := visited.Run("ip", "route", "add", lab.FarAddr.String(), "dev", bareDevice)
