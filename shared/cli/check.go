@@ -81,8 +81,14 @@ func (e *Env) printFindings(findings []doctor.Finding) (err error) {
 	failed := 0
 	for _, f := range findings {
 		rows = append(rows, []string{string(f.Level), f.Check, f.Text})
-		if f.Remedy != "" {
+		if len(f.Commands) > 0 {
+			rows = append(rows, []string{"remedy", f.Check, "as root, run:"})
+		} else if f.Remedy != "" {
 			rows = append(rows, []string{"remedy", f.Check, f.Remedy})
+		}
+		// Each has a line to itself, to be pasted.
+		for _, command := range f.Commands {
+			rows = append(rows, []string{"    " + command})
 		}
 		if f.Level == doctor.Fail {
 			failed++

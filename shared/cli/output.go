@@ -25,7 +25,9 @@ func (e *Env) printTable(header []string, rows [][]string) error {
 			if i == len(widths) {
 				widths = append(widths, 1)
 			}
-			widths[i] = max(widths[i], columns(control.Plain(cell)))
+			if i < len(row)-1 { // the last may run on
+				widths[i] = max(widths[i], columns(control.Plain(cell)))
+			}
 		}
 	}
 	var b strings.Builder

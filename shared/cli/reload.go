@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"net"
-	"slices"
 	"strings"
 	"time"
 
@@ -13,6 +12,7 @@ import (
 
 	"smesh/shared/config"
 	"smesh/shared/node/control"
+	"smesh/shared/node/host"
 )
 
 const (
@@ -55,7 +55,7 @@ func (s *supervisor) refuse(cause error) {
 func (s *supervisor) reload(old config.Settings) *config.Settings {
 	settings, err := s.env.Settings()
 	if err == nil {
-		err = strands(old, settings)
+		err = errors.Join(strands(old, settings), host.Takeover(settings))
 		// Without this, a damaged key would fail the old settings as well.
 		if _, keyErr := config.ReadKey(settings.Mesh.KeyFile); errors.Is(keyErr, config.ErrDamagedKey) {
 			err = errors.Join(err, keyErr)
@@ -72,46 +72,33 @@ func (s *supervisor) reload(old config.Settings) *config.Settings {
 	return &settings
 }
 
-// interfaceSetting is a setting with the interfaces that it names.
-type interfaceSetting struct {
-	key   string
-	names []string
-}
-
-func interfaceSettings(s config.Settings) []interfaceSetting {
-	return []interfaceSetting{
-		{"mesh.interfaces", s.Mesh.Interfaces},
-		{"access.interface", strings.Fields(s.Access.Interface)},
-		{"access.monitor", strings.Fields(s.Access.Monitor)},
-		{"uplink.interface", strings.Fields(s.Uplink.Interface)},
-	}
-}
-
-func interfaceExists(name string) bool {
-	_, err := net.InterfaceByName(name)
-	return err == nil
-}
-
 // strands finds a setting that would give up working interfaces for missing
 // ones alone. A slip of the pen would cut off a node that is managed through the mesh.
 func strands(old, fresh config.Settings) error {
-	before := interfaceSettings(old)
-	for i, setting := range interfaceSettings(fresh) {
-		if len(setting.names) > 0 && !slices.ContainsFunc(setting.names, interfaceExists) && slices.ContainsFunc(before[i].names, interfaceExists) {
-			return fmt.Errorf("%s: there is no interface %s: correct the name, or create it first", setting.key, strings.Join(setting.names, " or "))
+	had, has := settingsInUse(old), settingsInUse(fresh)
+	for _, i := range host.Interfaces(fresh) {
+		if had[i.Setting] && !has[i.Setting] {
+			return fmt.Errorf("%s: there is no interface %q: correct the name, or create it first", i.Setting, i.Name)
 		}
 	}
 	return nil
 }
 
-func missingInterfaces(s config.Settings) error {
-	var errs []error
-	for _, setting := range interfaceSettings(s) {
-		for _, name := range setting.names {
-			if !interfaceExists(name) {
-				errs = append(errs, fmt.Errorf("%s: there is no interface %s; the new settings are in force, and it is taken when it appears", setting.key, name))
-			}
+// settingsInUse returns the settings that name an interface which exists.
+func settingsInUse(s config.Settings) map[string]bool {
+	used := map[string]bool{}
+	for _, i := range host.Interfaces(s) {
+		if _, err := net.InterfaceByName(i.Name); err == nil {
+			used[i.Setting] = true
 		}
 	}
-	return errors.Join(errs...)
+	return used
+}
+
+// outcome is what a caller is told, once the node is ready with these settings.
+func (s *supervisor) outcome(settings config.Settings) error {
+	if err := host.Missing(settings); err != nil && s.refusal == nil {
+		return fmt.Errorf("%w\nthe new settings are in force, and an interface is taken when it appears", err)
+	}
+	return s.refusal
 }

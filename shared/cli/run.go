@@ -18,6 +18,7 @@ import (
 	"smesh/shared/node"
 	"smesh/shared/node/control"
 	"smesh/shared/node/health"
+	"smesh/shared/node/host"
 	"smesh/shared/radio"
 	"smesh/shared/trust"
 	"smesh/shared/trust/membership"
@@ -94,6 +95,9 @@ type outcome struct {
 
 func (s *supervisor) run(ctx context.Context) error {
 	settings, err := s.firstSettings()
+	if err == nil {
+		err = host.Takeover(settings)
+	}
 	if err != nil {
 		return settingsError{err}
 	}
@@ -191,7 +195,7 @@ func (s *supervisor) runOnce(ctx context.Context, settings config.Settings) (end
 		}
 		if end.wasReady {
 			board.Report("reload", s.refusal, "mend the cause, and reload")
-			s.answer(cmp.Or(s.refusal, missingInterfaces(settings)))
+			s.answer(s.outcome(settings))
 		}
 	}
 }

@@ -147,7 +147,7 @@ func TestReloadCommandTellsTheOutcome(t *testing.T) {
 		{"name: second", "", false},
 		{"namex: third", "namex: no such setting", true},
 		{"name: doomed", "no such interface", true},
-		{"name: third\nmesh.interfaces: [absent1]", "no interface absent1; the new settings are in force", false},
+		{"name: third\nmesh.interfaces: [absent1]", `there is no interface "absent1"`, false},
 		{"name: fourth", "", false},
 	} {
 		n.set(step.settings)
@@ -159,7 +159,7 @@ func TestReloadCommandTellsTheOutcome(t *testing.T) {
 	}
 	n.write("node.yaml", "run_dir: .\nuplink.interface: absent2\nname: fifth")
 	_, said := n.want(1, "reload")
-	n.contains(said, "old settings stay in force", "uplink.interface: there is no interface absent2")
+	n.contains(said, "old settings stay in force", `uplink.interface: there is no interface "absent2"`)
 	if p.cancel(); p.wait() != 0 || strings.Contains(p.err.String(), "name=fifth") {
 		t.Errorf("it gave up its uplink:\n%s", &p.err)
 	}

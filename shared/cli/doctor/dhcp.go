@@ -50,10 +50,16 @@ func (e *exam) rivalDHCP(ctx context.Context) {
 // servedLocally looks for a rival on this machine, which does not hear the
 // frames that leave it.
 func (e *exam) servedLocally(link *net.Interface) bool {
-	sockets, _ := os.ReadFile("/proc/thread-self/net/udp")
 	device, err := netlink.LinkByIndex(link.Index)
-	return err == nil && strings.Contains(string(sockets), fmt.Sprintf(":%04X 00000000:0000", dhcpv4.ServerPort)) &&
-		len(e.foreignAddresses(device)) > 0
+	return err == nil && listens(dhcpv4.ServerPort, "udp") && len(e.foreignAddresses(device)) > 0
+}
+
+// listens looks in the kernel's lists of sockets for one with that port and no peer.
+func listens(port int, lists ...string) bool {
+	return slices.ContainsFunc(lists, func(list string) bool {
+		sockets, _ := os.ReadFile("/proc/thread-self/net/" + list)
+		return strings.Contains(string(sockets), fmt.Sprintf(":%04X 00000000", port))
+	})
 }
 
 // findRivals broadcasts a DISCOVER, and never takes up an offer.

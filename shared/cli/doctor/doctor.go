@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
+	"strings"
 
 	"smesh/shared/config"
 	"smesh/shared/node/control"
@@ -29,6 +30,8 @@ type Finding struct {
 	Check  string `json:"check"`
 	Text   string `json:"text"`
 	Remedy string `json:"remedy,omitempty"`
+	// Commands is set if the remedy is for a root shell. They are its lines.
+	Commands []string `json:"commands,omitempty"`
 }
 
 // exam collects the findings on one node.
@@ -62,7 +65,12 @@ func (e *exam) run(name string, check func()) {
 func (e *exam) ok(format string, args ...any) { e.report(OK, fmt.Sprintf(format, args...), "") }
 
 func (e *exam) report(level Level, text, remedy string) {
-	e.findings = append(e.findings, Finding{level, e.check, text, remedy})
+	e.findings = append(e.findings, Finding{Level: level, Check: e.check, Text: text, Remedy: remedy})
+}
+
+// prescribe reports a fault whose remedy can be pasted.
+func (e *exam) prescribe(level Level, text string, commands ...string) {
+	e.findings = append(e.findings, Finding{level, e.check, text, strings.Join(commands, "\n"), commands})
 }
 
 // unable reports a check that could not be made, which is not to pass for health.
@@ -89,7 +97,7 @@ func (e *exam) key() {
 		e.report(Fail, err.Error(), "copy "+file+" again from another node")
 	default:
 		if info, err := os.Stat(file); err == nil && info.Mode().Perm()&0o007 != 0 {
-			e.report(Warn, "every user of this machine has access to "+file, "chmod 600 "+file)
+			e.prescribe(Warn, "every user of this machine has access to "+file, "chmod 600 "+quote(file))
 			return
 		}
 		e.ok("%s holds a mesh key", file)
@@ -99,7 +107,7 @@ func (e *exam) key() {
 func (e *exam) daemon(ctx context.Context) {
 	status, err := control.Call[control.Status](ctx, e.RunDir, control.CommandStatus, control.None{})
 	if errors.Is(err, control.ErrNotRunning) {
-		e.report(Warn, "the daemon is not running", fmt.Sprintf("`service smesh-%s start`; if it stops again, read its log", e.role))
+		e.prescribe(Warn, "the daemon is not running", fmt.Sprintf("service smesh-%s start", e.role))
 		return
 	}
 	if err != nil {

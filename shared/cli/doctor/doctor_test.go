@@ -2,12 +2,14 @@ package doctor
 
 import (
 	"errors"
+	"fmt"
 	"net"
 	"net/netip"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"runtime"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -81,6 +83,19 @@ func wantFault(t *testing.T, findings []Finding, level Level, text string) {
 	}
 }
 
+// paste runs the remedies that are commands, and forgets the findings. It reports whether there were any.
+func paste(t *testing.T, e *exam) (pasted bool) {
+	t.Helper()
+	for _, f := range e.findings {
+		if len(f.Commands) > 0 {
+			sh(t, f.Remedy)
+			pasted = true
+		}
+	}
+	e.findings = nil
+	return pasted
+}
+
 func serveStatus(t *testing.T, runDir string, status control.Status) {
 	t.Helper()
 	listener, err := control.Listen(runDir)
@@ -123,6 +138,7 @@ func TestFaultsOfTheMachine(t *testing.T) {
 		{"ip link set far-wlan0 down; until ip link show wlan0 | grep -q NO-CARRIER; do sleep 0.02; done", Warn, "wlan0 has no carrier"},
 		{"ip link add br0 type bridge; ip link set wlan0 master br0", Fail, "wlan0 is a port of br0"},
 		{"ip addr add 192.168.1.1/24 dev wlan0", Warn, "wlan0 has the address 192.168.1.1/24"},
+		{"ip route add default dev wlan0 metric 9; ip addr add 192.168.1.1/24 dev wlan0", Fail, "default route"},
 		{"ip addr add 10.0.0.1/32 dev wlan0", OK, ""},
 		{"ip addr flush dev eth0", Fail, "eth0 has no IPv4 address"},
 		{"ip route del default", Fail, "eth0 has no default route"},
@@ -140,15 +156,44 @@ func TestFaultsOfTheMachine(t *testing.T) {
 			e.mtus()
 			e.key()
 			wantFault(t, e.findings, test.level, test.text)
+			if paste(t, e) {
+				e.mtus()
+				e.key()
+				wantFault(t, e.findings, OK, "")
+			}
 		})
+	}
+}
+
+func TestOwnersBridgeIsNeverSuggested(t *testing.T) {
+	e := healthyGateway(t)
+	sh(t, "ip link add br-lan up type bridge; ip link set wlan0 master br-lan; ip addr add 192.168.1.1/24 dev br-lan")
+	e.interfaces()
+	wantFault(t, e.findings, Fail, "wlan0 is a port of br-lan")
+	if all := fmt.Sprint(e.findings); strings.Contains(all, "name br-lan") {
+		t.Error(all)
 	}
 }
 
 func TestMissingFeatureIsNamedOnlyWhereItIsNeeded(t *testing.T) {
 	e := healthyGateway(t)
 	absent := func() error { return errors.ErrUnsupported }
-	e.probe([]feature{{"A", true, absent, "install A"}, {"B", false, absent, "install B"}, {"C", true, probeMacvlan, ""}})
+	e.probe([]feature{{"A", true, absent, "kmod-a", "A"}, {"B", false, absent, "kmod-b", "B"}, {"C", true, probeMacvlan, "", ""}}, "opkg install")
 	wantFault(t, e.findings, Fail, "the kernel lacks A")
+	if got := e.findings[0].Commands; !slices.Equal(got, []string{"opkg install kmod-a"}) {
+		t.Errorf("the remedy is %q", got)
+	}
+}
+
+func TestKernelWithoutTunnelRoutesIsToldTheOption(t *testing.T) {
+	e := healthyGateway(t)
+	features := e.features()
+	features[slices.IndexFunc(features, func(f feature) bool { return f.name == "routes into tunnels" })].probe = func() error { return unix.EOPNOTSUPP }
+	e.probe(features, "opkg install")
+	wantFault(t, e.findings, Fail, "routes into tunnels")
+	if remedy := e.findings[0].Remedy; !strings.Contains(remedy, "CONFIG_LWTUNNEL") || strings.Contains(remedy, "kmod") {
+		t.Errorf("the remedy is %q", remedy)
+	}
 }
 
 func TestDaemonsWarningsAreRepeated(t *testing.T) {

@@ -1,118 +1,101 @@
 package doctor
 
 import (
-	"fmt"
 	"os"
 	"slices"
 	"strings"
 
 	"github.com/google/nftables"
-	"golang.org/x/sys/unix"
 
-	"smesh/shared/config"
-	"smesh/shared/kernel"
-	"smesh/shared/wire"
+	"smesh/shared/addr"
 )
 
-// dnsPort is where a gateway's table redirects its clients' DNS queries.
-const dnsPort = 4753
-
-// packet is the first of a flow that the mesh depends on. It is for this
-// machine unless it has an out.
-type packet struct {
-	family   nftables.TableFamily
-	in, out  string
-	protocol byte
-	port     uint16
-}
-
-func (p packet) String() string {
-	switch {
-	case p.out != "":
-		return fmt.Sprintf("forwarding from %s to %s", p.in, p.out)
-	case p.protocol == unix.IPPROTO_ICMPV6:
-		return "ICMPv6 on " + p.in
-	}
-	return fmt.Sprintf("UDP port %d on %s", p.port, p.in)
-}
-
-func (e *exam) vitalPackets() (vital []packet) {
-	const v4, v6, udp = nftables.TableFamilyIPv4, nftables.TableFamilyIPv6, unix.IPPROTO_UDP
-	both := func(a, b string) {
-		vital = append(vital, packet{v4, a, b, unix.IPPROTO_TCP, 443}, packet{v4, b, a, unix.IPPROTO_TCP, 443})
-	}
-	for _, link := range e.Mesh.Interfaces {
-		vital = append(vital, packet{v6, link, "", udp, wire.ControlPort}, packet{v6, link, "", unix.IPPROTO_ICMPV6, 0},
-			packet{v4, link, "", udp, wire.ControlPort}, packet{v4, link, "", udp, wire.TunnelPort})
-		for _, other := range e.Mesh.Interfaces {
-			vital = append(vital, packet{v4, link, other, udp, wire.TunnelPort})
-		}
-	}
-	access := e.Access.Interface
-	if access != "" && e.Access.Mode == config.Associated {
-		access = kernel.AccessDevice
-	}
-	if access != "" {
-		both(access, kernel.TunnelDevice)
-	}
-	if up := e.Uplink; e.role == config.Gateway {
-		vital = append(vital, packet{v4, up.Interface, "", udp, up.Port}, packet{v4, up.Interface, "", udp, up.Port + 1},
-			packet{v4, kernel.TunnelDevice, "", udp, dnsPort}, packet{v4, kernel.TunnelDevice, up.Interface, unix.IPPROTO_TCP, 443},
-			packet{v4, kernel.WireDevice, "", udp, wire.TunnelPort})
-		if access != "" {
-			vital = append(vital, packet{v4, access, up.Interface, unix.IPPROTO_TCP, 443}, packet{v4, access, "", udp, dnsPort})
-		}
-	}
-	return vital
+// drop is a packet that a base chain does not let through.
+type drop struct {
+	opening
+	need  need
+	chain *nftables.Chain
+	// path names the chains that it visited.
+	path []string
 }
 
 // firewalls looks for a drop in another table, since that beats our accept.
 func (e *exam) firewalls() {
-	var conn nftables.Conn
-	chains, err := conn.ListChains()
+	conn, err := nftables.New(nftables.AsLasting())
+	var chains []*nftables.Chain
+	if err == nil {
+		defer func() { _ = conn.CloseLasting() }()
+		chains, err = conn.ListChains()
+	}
 	if err != nil {
 		e.unable("read the nftables rules", err)
 		return
 	}
-	before := len(e.findings)
+	plan, err := addr.NewPlan(e.Mesh.Prefix)
+	if err != nil {
+		e.unable("work out the mesh's addresses", err)
+		return
+	}
+	before, openings := len(e.findings), e.openings(plan)
+	var culprits []string
+	drops := map[string][]drop{}
 	for _, chain := range chains {
-		if chain.Hooknum != nil && !strings.HasPrefix(chain.Table.Name, "smesh") {
-			e.checkChain(&conn, chain)
+		if chain.Hooknum == nil || strings.HasPrefix(chain.Table.Name, "smesh") {
+			continue
+		}
+		culprit := manager(chain, chains)
+		for _, d := range e.dropsOf(newRuleset(conn, chain.Table), chain, openings, plan) {
+			culprits, drops[culprit] = appendNew(culprits, culprit), append(drops[culprit], d)
 		}
 	}
+	for _, culprit := range culprits {
+		e.reportDrops(culprit, drops[culprit], openings)
+	}
 	if names, _ := os.ReadFile("/proc/thread-self/net/ip_tables_names"); strings.Contains(string(names), "filter") {
-		e.report(Warn, "legacy iptables is in use, and doctor cannot read its rules", "see that `iptables-legacy -S` drops nothing on "+e.ourInterfaces())
+		e.report(Warn, "legacy iptables is in use, and doctor cannot read its rules", "compare `iptables-legacy -S` with \"Other firewalls\" in troubleshooting.md")
 	}
 	if len(e.findings) == before {
 		e.ok("no other nftables table drops the mesh's traffic")
 	}
 }
 
-func (e *exam) checkChain(conn *nftables.Conn, chain *nftables.Chain) {
+// The programs that keep tables of their own, and have to be asked for a change.
+const (
+	ufw       = "ufw"
+	firewalld = "firewalld"
+	fw4       = "fw4"
+	iptables  = "iptables"
+)
+
+// manager names the program that keeps a base chain, or else its table.
+func manager(chain *nftables.Chain, all []*nftables.Chain) string {
 	table := chain.Table
-	name := fmt.Sprintf("chain %s of table %s", chain.Name, table.Name)
-	rules := newRuleset(conn, table)
-	var dropped []string
-	level := Warn
-	for _, p := range e.vitalPackets() {
-		if !passes(p, chain) || !rules.drops(chain, p) || slices.Contains(dropped, p.String()) {
-			continue
-		}
-		dropped = append(dropped, p.String())
-		// A gateway with closed ports can still call out to the others.
-		if p.in != e.Uplink.Interface {
-			level = Fail
+	switch {
+	case table.Name == firewalld || table.Name == fw4:
+		return table.Name
+	case table.Name != "filter" || chain.Name != "INPUT" && chain.Name != "FORWARD" || table.Family == nftables.TableFamilyINet:
+		return "table " + tableName(table)
+	case slices.ContainsFunc(all, func(c *nftables.Chain) bool {
+		return tableName(c.Table) == tableName(table) && strings.HasSuffix(c.Name, "-user-input")
+	}):
+		return ufw
+	}
+	return iptables
+}
+
+func (e *exam) dropsOf(rules *ruleset, chain *nftables.Chain, openings []opening, plan addr.Plan) (drops []drop) {
+	for _, o := range openings {
+		for _, p := range o.samples(plan) {
+			if passes(p, chain) && rules.drops(chain, p) {
+				drops = append(drops, drop{o, p.need, chain, rules.path})
+			}
 		}
 	}
 	if rules.err != nil {
-		e.unable("follow "+name, rules.err)
-	} else if len(dropped) > 0 {
-		remedy := "have that firewall accept this; it may trust " + e.ourInterfaces() + ", which the daemon guards itself"
-		if table.Name == "fw4" {
-			remedy = "add these devices to the firewall zone smesh, then `service firewall reload`"
-		}
-		e.report(level, name+" drops "+strings.Join(dropped, ", "), remedy)
+		e.unable("follow chain "+chain.Name+" of table "+tableName(chain.Table), rules.err)
+		return nil
 	}
+	return drops
 }
 
 func passes(p packet, chain *nftables.Chain) bool {
@@ -120,12 +103,45 @@ func passes(p packet, chain *nftables.Chain) bool {
 		return false
 	}
 	hook := nftables.ChainHookInput
-	if p.out != "" {
+	if p.forwarded() {
 		hook = nftables.ChainHookForward
 	}
 	return *chain.Hooknum == *hook || *chain.Hooknum == *nftables.ChainHookPrerouting
 }
 
-func (e *exam) ourInterfaces() string {
-	return strings.Join(append([]string{"smesh*"}, e.Mesh.Interfaces...), ", ")
+func (e *exam) reportDrops(culprit string, drops []drop, openings []opening) {
+	level := Warn
+	var dropped []string
+	for _, d := range drops {
+		dropped = appendNew(dropped, d.String())
+		if d.need == vital {
+			level = Fail
+		}
+	}
+	text := culprit + " drops " + strings.Join(dropped, ", ")
+	const unsaved = "; add the remedy to its saved rules too"
+	switch culprit {
+	case ufw:
+		if commands := each(drops, ufwCommand); len(commands) > 0 {
+			e.prescribe(level, text, commands...)
+		} else {
+			e.report(level, text, "restore ufw's own rules for ICMPv6 and for replies, from /usr/share/ufw/iptables")
+		}
+	case firewalld:
+		e.prescribe(level, text, firewalldCommands(openings)...)
+	case fw4:
+		why, commands := fw4Remedy(drops, readUCI())
+		e.prescribe(level, text+why, commands...)
+	case iptables:
+		e.prescribe(level, text+unsaved, each(drops, iptablesCommand)...)
+	default:
+		e.prescribe(level, text+unsaved, each(drops, nftCommand)...)
+	}
+}
+
+func appendNew(list []string, item string) []string {
+	if item == "" || slices.Contains(list, item) {
+		return list
+	}
+	return append(list, item)
 }

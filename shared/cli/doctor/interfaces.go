@@ -9,6 +9,7 @@ import (
 	"github.com/vishvananda/netlink"
 
 	"smesh/shared/kernel"
+	"smesh/shared/node/host"
 )
 
 const (
@@ -24,7 +25,11 @@ func (e *exam) interfaces() {
 	for _, name := range e.Mesh.Interfaces {
 		e.checkLink("mesh.interfaces", name, e.checkBare)
 	}
-	e.checkLink("access.interface", e.Access.Interface, e.checkBare)
+	if err := host.Takeover(e.Settings); err != nil {
+		e.report(Fail, err.Error(), "name an interface that only clients use in access.interface")
+	} else {
+		e.checkLink("access.interface", e.Access.Interface, e.checkBare)
+	}
 	e.checkLink("access.monitor", e.Access.Monitor, func(netlink.Link) {})
 	e.checkLink("uplink.interface", e.Uplink.Interface, e.checkUplink)
 }
@@ -45,13 +50,17 @@ func (e *exam) checkLink(setting, name string, more func(netlink.Link)) {
 	before := len(e.findings)
 	switch attrs := link.Attrs(); {
 	case attrs.Flags&net.FlagUp == 0:
-		e.report(Fail, name+" is down", "ip link set "+name+" up")
+		e.prescribe(Fail, name+" is down", "ip link set "+quote(name)+" up")
 	case attrs.Flags&net.FlagRunning == 0:
 		e.report(Warn, name+" has no carrier", "plug its cable in, or start its Wi-Fi network")
 	}
 	if master, err := netlink.LinkByIndex(link.Attrs().MasterIndex); link.Attrs().MasterIndex != 0 && err == nil {
-		e.report(Fail, fmt.Sprintf("%s is a port of %s, which takes its frames", name, master.Attrs().Name),
-			fmt.Sprintf("name %s in %s, or take the port out of it", master.Attrs().Name, setting))
+		bridge := master.Attrs().Name
+		remedy := fmt.Sprintf("name %s in %s, or take the port out of it", bridge, setting)
+		if why := host.Managed(bridge, e.Mesh.Prefix); why != "" {
+			remedy = fmt.Sprintf("take the port out of %s, which %s and must be left to this machine", bridge, why)
+		}
+		e.report(Fail, fmt.Sprintf("%s is a port of %s, which takes its frames", name, bridge), remedy)
 	}
 	more(link)
 	if len(e.findings) == before {
@@ -76,6 +85,9 @@ func (e *exam) foreignAddresses(link netlink.Link) (found []string) {
 
 func (e *exam) checkBare(link netlink.Link) {
 	name := link.Attrs().Name
+	if host.Managed(name, e.Mesh.Prefix) != "" {
+		return // its owner needs the address
+	}
 	for _, a := range e.foreignAddresses(link) {
 		e.report(Warn, fmt.Sprintf("%s has the address %s, and needs none", name, a),
 			"have the network manager leave it without one (OpenWrt: proto none)")
@@ -98,13 +110,13 @@ func (e *exam) checkUplink(link netlink.Link) {
 
 func (e *exam) mtus() {
 	for _, name := range e.Mesh.Interfaces {
-		raise := fmt.Sprintf("ip link set %s mtu %d, here and on its neighbours", name, fullMTU)
+		raise := fmt.Sprintf("ip link set %s mtu %d", quote(name), fullMTU)
 		switch mtu := mtuOf(name); {
 		case mtu == 0:
 		case mtu < ipv6MinMTU:
-			e.report(Fail, fmt.Sprintf("%s has MTU %d, and IPv6 needs %d", name, mtu, ipv6MinMTU), raise)
+			e.prescribe(Fail, fmt.Sprintf("%s has MTU %d, and IPv6 needs %d; raise it on its neighbours too", name, mtu, ipv6MinMTU), raise)
 		case mtu < fullMTU:
-			e.report(Warn, fmt.Sprintf("%s has MTU %d: it works, but full-size packets other than TCP travel in fragments", name, mtu), raise)
+			e.prescribe(Warn, fmt.Sprintf("%s has MTU %d: it works, but full-size packets other than TCP travel in fragments; raise it on its neighbours too", name, mtu), raise)
 		default:
 			e.ok("%s has MTU %d", name, mtu)
 		}
@@ -117,7 +129,7 @@ func (e *exam) checkMTU(name string, least int, otherwise string) {
 	switch mtu := mtuOf(name); {
 	case mtu == 0:
 	case mtu < least:
-		e.report(Warn, fmt.Sprintf("%s has MTU %d: %s", name, mtu, otherwise), fmt.Sprintf("ip link set %s mtu %d, if the link allows it", name, least))
+		e.prescribe(Warn, fmt.Sprintf("%s has MTU %d: %s; raise it if the link allows", name, mtu, otherwise), fmt.Sprintf("ip link set %s mtu %d", quote(name), least))
 	default:
 		e.ok("%s has MTU %d", name, mtu)
 	}

@@ -3,6 +3,8 @@ package doctor
 import (
 	"errors"
 	"fmt"
+	"os"
+	"os/exec"
 	"runtime"
 	"strings"
 
@@ -16,43 +18,58 @@ type feature struct {
 	name   string
 	needed bool
 	probe  func() error
-	remedy string
+	// module is OpenWrt's package, if it has one.
+	module string
+	// options are what a kernel must be built with.
+	options string
 }
 
-func install(openWrt, modules string) string {
-	return fmt.Sprintf("on OpenWrt install %s; elsewhere use a kernel with %s, and reboot if it was upgraded", openWrt, modules)
+// installer is the command that fetches OpenWrt's packages, or empty on another system.
+func installer() string {
+	if _, err := os.Stat("/etc/openwrt_release"); err != nil {
+		return ""
+	}
+	if _, err := exec.LookPath("opkg"); err == nil {
+		return "opkg update && opkg install"
+	}
+	return "apk -U add"
 }
 
 func (e *exam) features() []feature {
 	gateway := e.role == config.Gateway
 	associated := e.Access.Interface != "" && e.Access.Mode == config.Associated
 	return []feature{
-		{"IPv6", true, probeIPv6, "remove ipv6.disable=1 from the kernel's command line: backbone links use link-local IPv6"},
-		{"VXLAN-GPE", true, probeTunnel, install("kmod-vxlan", "CONFIG_VXLAN and CONFIG_LWTUNNEL")},
-		{"policy routing", true, probeRules, "use a kernel with CONFIG_IP_MULTIPLE_TABLES"},
-		{"macvlan", associated, probeMacvlan, install("kmod-macvlan", "CONFIG_MACVLAN")},
-		{"nftables dup", true, probeDup, install("kmod-nft-dup-inet", "CONFIG_NFT_DUP_IPV4")},
-		{"nflog", true, probeNflog, install("kmod-nfnetlink-log", "CONFIG_NFT_LOG and CONFIG_NETFILTER_NETLINK_LOG")},
-		{"NAT", gateway, probeNAT, install("kmod-nft-nat", "CONFIG_NFT_NAT and CONFIG_NFT_MASQ")},
-		{"nftables socket", gateway, probeSocket, install("kmod-nft-socket", "CONFIG_NFT_SOCKET")},
-		{"conntrack netlink", gateway, probeConntrack, install("kmod-nf-conntrack-netlink", "CONFIG_NF_CT_NETLINK")},
-		{"WireGuard or TUN", gateway, probeWireGuard, install("kmod-wireguard", "CONFIG_WIREGUARD, or CONFIG_TUN and /dev/net/tun")},
+		{"IPv6", true, probeIPv6, "", "CONFIG_IPV6, and without ipv6.disable=1 on its command line"},
+		{"VXLAN-GPE", true, probeTunnel, "kmod-vxlan", "CONFIG_VXLAN"},
+		{"routes into tunnels", true, probeTunnelRoutes, "", "CONFIG_LWTUNNEL (OpenWrt: CONFIG_KERNEL_LWTUNNEL)"},
+		{"policy routing", true, probeRules, "", "CONFIG_IP_MULTIPLE_TABLES"},
+		{"macvlan", associated, probeMacvlan, "kmod-macvlan", "CONFIG_MACVLAN"},
+		{"nftables dup", true, probeDup, "kmod-nft-dup-inet", "CONFIG_NFT_DUP_IPV4"},
+		{"nflog", true, probeNflog, "kmod-nfnetlink-log", "CONFIG_NFT_LOG and CONFIG_NETFILTER_NETLINK_LOG"},
+		{"NAT", gateway, probeNAT, "kmod-nft-nat", "CONFIG_NFT_NAT and CONFIG_NFT_MASQ"},
+		{"nftables socket", gateway, probeSocket, "kmod-nft-socket", "CONFIG_NFT_SOCKET"},
+		{"conntrack netlink", gateway, probeConntrack, "kmod-nf-conntrack-netlink", "CONFIG_NF_CT_NETLINK"},
+		{"WireGuard or TUN", gateway, probeWireGuard, "kmod-wireguard", "CONFIG_WIREGUARD, or CONFIG_TUN and /dev/net/tun"},
 	}
 }
 
-func (e *exam) kernel() { e.probe(e.features()) }
+func (e *exam) kernel() { e.probe(e.features(), installer()) }
 
-func (e *exam) probe(features []feature) {
+func (e *exam) probe(features []feature, installer string) {
 	var present []string
 	err := inScratchNamespace(func() {
 		for _, f := range features {
 			if !f.needed {
 				continue
 			}
-			if err := f.probe(); err != nil {
-				e.report(Fail, fmt.Sprintf("the kernel lacks %s: %v", f.name, err), f.remedy)
-			} else {
+			err := f.probe()
+			switch text := fmt.Sprintf("the kernel lacks %s: %v", f.name, err); {
+			case err == nil:
 				present = append(present, f.name)
+			case installer != "" && f.module != "":
+				e.prescribe(Fail, text, installer+" "+f.module)
+			default:
+				e.report(Fail, text, "use a kernel with "+f.options+"; reboot if the kernel was upgraded")
 			}
 		}
 	})

@@ -24,11 +24,10 @@ func probeIPv6() error {
 	return unix.Close(fd)
 }
 
-func probeTunnel() error {
-	if err := kernel.Tunnel().Create(new(netlink.Handle), 0); err != nil {
-		return err
-	}
-	link, err := netlink.LinkByName(kernel.TunnelDevice)
+func probeTunnel() error { return kernel.Tunnel().Create(new(netlink.Handle), 0) }
+
+func probeTunnelRoutes() error {
+	link, err := netlink.LinkByName("lo")
 	if err == nil {
 		err = netlink.LinkSetUp(link)
 	}

@@ -11,20 +11,29 @@ import (
 )
 
 // ruleset follows a packet through one table, as the kernel would. A rule that
-// asks for something that a packet does not say, such as an address, is taken
+// asks for something that a packet does not say, such as a mark, is taken
 // not to match.
 type ruleset struct {
 	conn   *nftables.Conn
 	table  *nftables.Table
 	chains map[string][]*nftables.Rule
+	sets   map[string]set
 	err    error
+	// path names the chains that the last packet visited.
+	path []string
+}
+
+type set struct {
+	intervals bool
+	elements  []nftables.SetElement
 }
 
 func newRuleset(conn *nftables.Conn, table *nftables.Table) *ruleset {
-	return &ruleset{conn: conn, table: table, chains: map[string][]*nftables.Rule{}}
+	return &ruleset{conn: conn, table: table, chains: map[string][]*nftables.Rule{}, sets: map[string]set{}}
 }
 
 func (r *ruleset) drops(base *nftables.Chain, p packet) bool {
+	r.path = nil
 	verdict := r.follow(base.Name, p)
 	if verdict == expr.VerdictReturn {
 		return base.Policy != nil && *base.Policy == nftables.ChainPolicyDrop
@@ -34,6 +43,7 @@ func (r *ruleset) drops(base *nftables.Chain, p packet) bool {
 
 // follow ends, because the kernel refuses a loop of jumps.
 func (r *ruleset) follow(chain string, p packet) expr.VerdictKind {
+	r.path = append(r.path, chain)
 	rules, known := r.chains[chain]
 	if !known {
 		var err error
@@ -97,22 +107,31 @@ func (r *ruleset) evaluate(rule *nftables.Rule, p packet) expr.Verdict {
 	return next
 }
 
+func (r *ruleset) set(name string) set {
+	s, known := r.sets[name]
+	if known {
+		return s
+	}
+	found, err := r.conn.GetSetByName(r.table, name)
+	if err == nil {
+		s.intervals = found.Interval
+		s.elements, err = r.conn.GetSetElements(found)
+	}
+	r.sets[name], r.err = s, cmp.Or(r.err, err)
+	return s
+}
+
 func (r *ruleset) lookUp(name string, value []byte) (best nftables.SetElement, found bool) {
 	if value == nil {
 		return best, false
 	}
-	set, err := r.conn.GetSetByName(r.table, name)
-	var elements []nftables.SetElement
-	if err == nil {
-		elements, err = r.conn.GetSetElements(set)
-	}
-	r.err = cmp.Or(r.err, err)
+	s := r.set(name)
 	// An interval holds the value if the last boundary not above it is a start.
-	for _, e := range elements {
+	for _, e := range s.elements {
 		order := bytes.Compare(e.Key, best.Key)
 		if bytes.Equal(e.Key, value) && !e.IntervalEnd {
 			return e, true
-		} else if set.Interval && compares(value, expr.CmpOpGte, e.Key) && (order > 0 || order == 0 && !e.IntervalEnd) {
+		} else if s.intervals && compares(value, expr.CmpOpGte, e.Key) && (order > 0 || order == 0 && !e.IntervalEnd) {
 			best, found = e, !e.IntervalEnd
 		}
 	}
