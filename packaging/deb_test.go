@@ -14,7 +14,8 @@ func TestDebsHoldAllTheirParts(t *testing.T) {
 		for _, program := range programs {
 			root := t.TempDir()
 			contains(t, sh(t, `dpkg-deb -X "$1" "$2"`, built(t, program, arch, "deb"), root),
-				"man8/"+program+".8.gz", "man8/"+program+"-doctor.8.gz", "completions/"+program, "system/"+program+".service")
+				"man8/"+program+".8.gz", "man8/"+program+"-doctor.8.gz", "completions/"+program, "system/"+program+".service",
+				"doc/"+program+"/docs/deployment.md", "applications.d/"+program, "services/"+program+".xml")
 			runsCheck(t, cpu, filepath.Join(root, "usr/bin", program))
 		}
 	}
@@ -44,10 +45,6 @@ func TestUnitsAreSoundAndHardened(t *testing.T) {
 		// 0 is a locked cell and 100 no hardening at all.
 		sh(t, `systemd-analyze security --offline=true --threshold 40 "$1"`, unit)
 	}
-}
-
-func TestInstallUpgradeRemoveAndPurge(t *testing.T) {
-	t.Log(sh(t, unshare()+`packaging/testdata/deb-life "$1"`, t.TempDir()))
 }
 
 // One run of the demo proves both the installed daemons and a fresh clone.

@@ -20,6 +20,7 @@ scripts:
 contents:
   - {src: program, dst: /usr/bin/smesh-@ROLE@, file_info: {mode: 0755}}
   - {src: settings.yaml, dst: /usr/share/smesh/@ROLE@.yaml}
+  - {src: resolver, dst: /usr/libexec/smesh/resolver-@ROLE@, file_info: {mode: 0755}}
   - {src: ufw-backbone, dst: /etc/ufw/applications.d/smesh-@ROLE@, type: config}
   - {src: ufw-uplink, dst: /etc/ufw/applications.d/smesh-uplink, type: config}
   - {src: firewalld-backbone.xml, dst: /usr/lib/firewalld/services/smesh-@ROLE@.xml}
