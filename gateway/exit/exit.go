@@ -32,22 +32,36 @@ const (
 	beforeSteering nftables.ChainPriority = -295
 )
 
-// Role is a gateway's part: that of a site, or of an exit.
-type Role interface {
-	// Follow takes each change of the view.
-	Follow(linkstate.Change)
+// Role is a gateway's part, that of a site or of an exit, in each family.
+type Role struct {
+	parts []interface{ follow(linkstate.Change) }
 }
 
 // Start returns the gateway's role. With block in force, nothing leaves a site once it has returned.
-func Start(k *kernel.Kernel, view *linkstate.View, plan addr.Plan, s config.Settings) (Role, error) {
-	if s.Uplink.Exit {
-		return newWays(k, view, s.Uplink.Interface), nil
+func Start(k *kernel.Kernel, view *linkstate.View, plan addr.Plan, s config.Settings) (*Role, error) {
+	r, families := &Role{}, []addr.Family{addr.IPv4}
+	if plan.HasIPv6() {
+		families = append(families, addr.IPv6)
 	}
-	r := newRelay(k, view, plan, s)
-	if Blocks(s.Uplink) {
-		return r, k.SetTableNow(blockTable(r.devices, s.Uplink.Interface))
+	for _, f := range families {
+		t := tunnels{kernel: k, view: view, plan: plan, family: f, IP: nft.For(f)}
+		if s.Uplink.Exit {
+			r.parts = append(r.parts, newWays(t, s.Uplink.Interface))
+		} else {
+			r.parts = append(r.parts, newRelay(t, s))
+		}
 	}
-	return r, nil
+	if !Blocks(s.Uplink) {
+		return r, nil
+	}
+	return r, k.SetTableNow(blockTable(plan, clientDevices(s.Access), s.Uplink.Interface))
+}
+
+// Follow takes each change of the view.
+func (r *Role) Follow(change linkstate.Change) {
+	for _, part := range r.parts {
+		part.follow(change)
+	}
 }
 
 // Blocks reports whether a gateway is a site that lets no client out from its own address.
@@ -62,9 +76,14 @@ var (
 	untracked = nft.Ct(expr.CtKeySTATE).Masked(nft.Native(expr.CtStateBitUNTRACKED), nft.Native(expr.CtStateBitUNTRACKED))
 )
 
-// tunnels leads the packets that arrive on some devices to the gateway whose mark they have.
+// tunnels leads one family's packets that arrive on some devices to the gateway whose mark they have.
 type tunnels struct {
-	kernel  *kernel.Kernel
+	kernel *kernel.Kernel
+	view   *linkstate.View
+	plan   addr.Plan
+	family addr.Family
+	nft.IP
+
 	devices []string
 	// priority is that of the rules.
 	priority int
@@ -73,15 +92,16 @@ type tunnels struct {
 
 func (t *tunnels) rule(device string, gateway netip.Addr) kernel.Rule {
 	low := addr.Uint32(gateway) & gatewayBits
-	return kernel.Rule{Priority: t.priority, In: device, Mark: markGateway | low, Table: gatewayTable + kernel.Table(low)}
+	return kernel.Rule{Family: t.family, Priority: t.priority, In: device, Mark: markGateway | low, Table: gatewayTable + kernel.Table(low)}
 }
 
-func (t *tunnels) set(self netip.Addr, gateways []netip.Addr) {
+func (t *tunnels) set(gateways []netip.Addr) {
+	self, anywhere := t.view.Self().Address, kernel.DefaultOf(t.family)
 	for _, a := range t.gateways {
 		for _, device := range t.devices {
 			if rule := t.rule(device, a); !slices.Contains(gateways, a) {
 				t.kernel.DeleteRule(rule)
-				t.kernel.DeleteRoute(rule.Table, kernel.Default)
+				t.kernel.DeleteRoute(rule.Table, anywhere)
 			}
 		}
 	}
@@ -90,10 +110,13 @@ func (t *tunnels) set(self netip.Addr, gateways []netip.Addr) {
 		for _, device := range t.devices {
 			rule := t.rule(device, a)
 			t.kernel.SetRule(rule)
-			t.kernel.SetRoute(kernel.Route{Table: rule.Table, To: kernel.Default, Kind: kernel.Tunnelled, Next: a, Source: self})
+			t.kernel.SetRoute(kernel.Route{Table: rule.Table, To: anywhere, Kind: kernel.Tunnelled, Next: a, Source: self})
 		}
 	}
 }
+
+// wraps reports whether the family is that of the tunnel, whose table marks arrivals for both.
+func (t *tunnels) wraps() bool { return t.family == addr.IPv4 }
 
 // elements is the wanted content of a set or a map, or a part of it.
 type elements map[string][]byte

@@ -2,20 +2,18 @@ package exit
 
 import (
 	"net/netip"
+	"slices"
 
 	"github.com/google/nftables"
-	"github.com/google/nftables/expr"
 
-	"smesh/shared/addr"
 	"smesh/shared/config"
 	"smesh/shared/dataplane"
-	"smesh/shared/kernel"
 	"smesh/shared/kernel/nft"
 	"smesh/shared/linkstate"
 )
 
 const (
-	mapShares = "shares" // the bits of an address that linkstate.ShareMask selects, to an exit's mark
+	mapShares = "shares" // each of linkstate.ShareBits to an exit's mark
 	// setReturning holds the nodes whose packets are this gateway's to translate:
 	// the exits, which forward the flows that began here, and the gateway itself.
 	setReturning = "returning"
@@ -24,56 +22,59 @@ const (
 	relayPriority = dataplane.DefaultPriority - 3
 )
 
-var relayTable = nft.TableID{Family: nftables.TableFamilyIPv4, Name: "smesh_relay"}
-
 // relay is a site's role. It has no rules while no exit is in reach.
 type relay struct {
 	tunnels
-	view     *linkstate.View
-	plan     addr.Plan
+	id       nft.TableID
 	settings config.Uplink
 
-	shares, returning, probes elements
+	shares, returning elements
 }
 
-func newRelay(k *kernel.Kernel, view *linkstate.View, plan addr.Plan, s config.Settings) *relay {
-	return &relay{tunnels: tunnels{kernel: k, devices: clientDevices(s.Access), priority: relayPriority}, view: view, plan: plan, settings: s.Uplink}
+func newRelay(t tunnels, s config.Settings) *relay {
+	t.devices, t.priority = clientDevices(s.Access), relayPriority
+	return &relay{tunnels: t, id: nft.TableID{Family: t.TableFamily, Name: "smesh_relay"}, settings: s.Uplink}
 }
 
-func (r *relay) Follow(change linkstate.Change) {
+func (r *relay) follow(change linkstate.Change) {
 	if !nodesChanged(change) {
 		return
 	}
-	self, exits := r.view.Self().Address, r.view.Exits()
-	if Blocks(r.settings) {
-		r.probes = r.probes.replace(r.kernel, block, setProbes, elements{string(r.plan.Probe().AsSlice()): nil})
-	}
+	exits := r.view.Exits()
 	if len(exits) == 0 {
-		r.set(self, nil)
-		r.kernel.DeleteTable(relayTable)
+		r.set(nil)
+		r.kernel.DeleteTable(r.id)
 		return
 	}
 	// A suspect exit keeps its route, so that a stall changes only elements.
 	var all []netip.Addr
-	returning := elements{string(self.AsSlice()): nil}
+	returning := elements{string(r.view.Self().Address.AsSlice()): nil}
 	for p := range r.view.Reachable() {
 		if p.IsExit() {
 			all, returning[string(p.Address.AsSlice())] = append(all, p.Address), nil
 		}
 	}
-	shares := elements{}
-	for bits := uint32(0); bits <= linkstate.ShareMask; bits += 1 << (32 - addr.BlockBits) {
-		share := addr.Add(netip.IPv4Unspecified(), bits)
-		shares[string(share.AsSlice())] = markOf(linkstate.ExitOf(exits, share).Address)
-	}
-	r.set(self, all)
+	r.set(all)
 	r.kernel.SetTable(r.table())
-	r.shares = r.shares.replace(r.kernel, relayTable, mapShares, shares)
-	r.returning = r.returning.replace(r.kernel, relayTable, setReturning, returning)
+	if r.wraps() {
+		r.returning = r.returning.replace(r.kernel, r.id, setReturning, returning)
+	} else if able := slices.DeleteFunc(slices.Clone(exits), func(p *linkstate.Peer) bool { return !p.Gateway.IPv6 }); len(able) > 0 {
+		exits = able
+	}
+	shares := elements{}
+	for share := range linkstate.Shares {
+		shares[string(linkstate.ShareBits(r.family, share))] = markOf(exits[share%len(exits)].Address)
+	}
+	r.shares = r.shares.replace(r.kernel, r.id, mapShares, shares)
 }
 
 func (r *relay) table() nft.Table {
-	arriving := []nft.Rule{nft.Of(tunnelled, nft.Member(setReturning, nft.Src), nft.Marked(markReturned))}
+	sets := []nftables.Set{{Name: mapShares, KeyType: r.Address, IsMap: true, DataType: nftables.TypeMark}}
+	var arriving []nft.Rule
+	if r.wraps() {
+		sets = append(sets, nftables.Set{Name: setReturning, KeyType: r.Address})
+		arriving = append(arriving, nft.Of(tunnelled, nft.Member(setReturning, r.Src), nft.Marked(markReturned)))
+	}
 	for _, device := range r.devices {
 		arriving = append(arriving, nft.Of(nft.In.Named(device), nft.Goto("from_client")))
 	}
@@ -82,22 +83,13 @@ func (r *relay) table() nft.Table {
 		nft.Of(nft.Mark.Is(nft.Native(markReturned)...), nft.Accept),
 	}
 	for _, own := range r.settings.AllowPrivate { // which lie behind this uplink alone
-		fromClient = append(fromClient, nft.If(!Blocks(r.settings), nft.Dst.Within(own), nft.Accept))
+		if r.family.Has(own.Addr()) && !Blocks(r.settings) {
+			fromClient = append(fromClient, nft.Of(r.Dst.Within(own), nft.Accept))
+		}
 	}
-	mask := addr.Add(netip.IPv4Unspecified(), linkstate.ShareMask).AsSlice()
-	byShare := nft.Of(nft.Load(nft.Src), nft.Rule{
-		&expr.Bitwise{SourceRegister: nft.Register, DestRegister: nft.Register, Len: uint32(len(mask)), Mask: mask, Xor: make([]byte, len(mask))},
-		&expr.Lookup{SourceRegister: nft.Register, SetName: mapShares, DestRegister: nft.Register, IsDestRegSet: true},
-	})
-	return nft.Table{
-		TableID: relayTable,
-		Sets: []nftables.Set{
-			{Name: mapShares, KeyType: nftables.TypeIPAddr, IsMap: true, DataType: nftables.TypeMark},
-			{Name: setReturning, KeyType: nftables.TypeIPAddr},
-		},
-		Chains: []nft.Chain{
-			{Name: "prerouting", Hook: nftables.ChainHookPrerouting, Priority: beforeSteering, Rules: arriving},
-			{Name: "from_client", Rules: append(fromClient, nft.Of(byShare, nft.SetMark, nft.Notrack))},
-		},
-	}
+	share := r.Src.And(linkstate.ShareBits(r.family, linkstate.Shares-1))
+	return nft.Table{TableID: r.id, Sets: sets, Chains: []nft.Chain{
+		{Name: "prerouting", Hook: nftables.ChainHookPrerouting, Priority: beforeSteering, Rules: arriving},
+		{Name: "from_client", Rules: append(fromClient, nft.Of(nft.Mapped(mapShares, share), nft.SetMark, nft.Notrack))},
+	}}
 }

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/google/nftables"
+	"github.com/google/nftables/expr"
 	"golang.org/x/sys/unix"
 
 	"smesh/shared/addr"
@@ -33,13 +34,11 @@ const (
 	wayPriority = dataplane.MeshPriority - 2
 )
 
-var waysTable = nft.TableID{Family: nftables.TableFamilyIPv4, Name: "smesh_exit"}
-
 // ways is an exit's role. A reply takes the line that its flow came by, if that is
 // sound and on the client's island. Any other takes the best path to the client's router.
 type ways struct {
 	tunnels
-	view    *linkstate.View
+	id      nft.TableID
 	islands map[addr.NodeID]addr.NodeID
 	// lines holds the sites of each island whose line to this exit is sound.
 	lines map[addr.NodeID][]netip.Addr
@@ -48,27 +47,31 @@ type ways struct {
 	open         map[addr.MAC]elements
 }
 
-func newWays(k *kernel.Kernel, view *linkstate.View, uplink string) *ways {
-	return &ways{tunnels: tunnels{kernel: k, devices: []string{uplink}, priority: wayPriority}, view: view, open: map[addr.MAC]elements{}}
+func newWays(t tunnels, uplink string) *ways {
+	t.devices, t.priority = []string{uplink}, wayPriority
+	return &ways{tunnels: t, id: nft.TableID{Family: t.TableFamily, Name: "smesh_exit"}, open: map[addr.MAC]elements{}}
 }
 
-func (w *ways) Follow(change linkstate.Change) {
+func (w *ways) follow(change linkstate.Change) {
 	clients := change.Clients
 	if nodesChanged(change) && w.followSites() {
 		clients = slices.AppendSeq(slices.Clip(clients), w.view.Clients())
 	}
 	// An address may have passed from one client to another, so all go before any comes.
 	for _, mac := range clients {
-		w.open[mac].replace(w.kernel, waysTable, setOpen, nil)
+		w.open[mac].replace(w.kernel, w.id, setOpen, nil)
 		delete(w.open, mac)
 	}
 	for _, mac := range clients {
-		if lease, ok := w.view.Lease(mac); ok {
-			open := elements{}
-			for _, site := range w.lines[w.islands[lease.Router.ID]] {
-				open[string(nft.Key(lease.Address.AsSlice(), markOf(site)))] = nil
+		if lease, ok := w.view.Lease(mac); ok && (w.family == addr.IPv4 || w.plan.HasSubnet(lease.Subnet)) {
+			open, client := elements{}, lease.Address
+			if w.family == addr.IPv6 {
+				client = w.plan.Network(lease.Subnet).Addr()
 			}
-			w.open[mac] = w.open[mac].replace(w.kernel, waysTable, setOpen, open)
+			for _, site := range w.lines[w.islands[lease.Router.ID]] {
+				open[string(nft.Key(client.AsSlice(), markOf(site)))] = nil
+			}
+			w.open[mac] = w.open[mac].replace(w.kernel, w.id, setOpen, open)
 		}
 	}
 }
@@ -87,17 +90,31 @@ func (w *ways) followSites() bool {
 			lines[islands[p.ID]] = append(lines[islands[p.ID]], p.Address)
 		}
 	}
-	w.set(w.view.Self().Address, all)
+	w.set(all)
 	w.kernel.SetTable(w.table())
-	w.sites = w.sites.replace(w.kernel, waysTable, mapSites, sites)
-	w.known = w.known.replace(w.kernel, waysTable, setKnown, known)
+	if w.wraps() {
+		w.sites = w.sites.replace(w.kernel, w.id, mapSites, sites)
+		w.known = w.known.replace(w.kernel, w.id, setKnown, known)
+	}
 	same := maps.Equal(islands, w.islands) && maps.EqualFunc(lines, w.lines, slices.Equal)
 	w.islands, w.lines = islands, lines
 	return !same
 }
 
+// portKey names a client's port in what it sends, and in what it is sent. Of an IPv6 address it
+// takes the 4 bytes that end the /64, because nft(8) cannot load a rule with a longer key.
+func (w *ways) portKey() (from, to []nft.Field, types []nftables.SetDatatype) {
+	subnet := func(address uint32) nft.Field {
+		return nft.Payload(expr.PayloadBaseNetworkHeader, address+4, 4).Untyped()
+	}
+	const atSource, atDestination = 8, 24
+	return []nft.Field{nft.Protocol, addr.Pick(w.family, nft.Src, subnet(atSource)), nft.SrcPort},
+		[]nft.Field{nft.Protocol, addr.Pick(w.family, nft.Dst, subnet(atDestination)), nft.DstPort},
+		[]nftables.SetDatatype{nftables.TypeInetProto, addr.Pick(w.family, nftables.TypeIPAddr, nftables.TypeMark), nftables.TypeInetService}
+}
+
 func (w *ways) table() nft.Table {
-	from, to := []nft.Field{nft.Src, nft.Protocol, nft.SrcPort}, []nft.Field{nft.Dst, nft.Protocol, nft.DstPort}
+	from, to, port := w.portKey()
 	var note, find, keep []nft.Rule
 	for _, number := range []byte{unix.IPPROTO_TCP, unix.IPPROTO_UDP} {
 		protocol := nft.Protocol.Is(number)
@@ -106,27 +123,25 @@ func (w *ways) table() nft.Table {
 		find = append(find, nft.Of(nft.In.Named(w.devices[0]), protocol, nft.Mapped(mapWays, to...), nft.SetMark, nft.Goto("known")))
 		keep = append(keep, nft.Of(protocol, nft.RememberMark(mapWays, wayTimeout, to...)))
 	}
-	address, port := nftables.TypeIPAddr, []nftables.SetDatatype{nftables.TypeIPAddr, nftables.TypeInetProto, nftables.TypeInetService}
-	bySite := nft.Mark.Masked(nft.Native(^uint32(gatewayBits)), nft.Native(markGateway))
-	return nft.Table{
-		TableID: waysTable, Lasting: true,
-		Sets: []nftables.Set{
-			{Name: mapSites, KeyType: address, IsMap: true, DataType: nftables.TypeMark},
-			{Name: setKnown, KeyType: address},
-			{Name: setOpen, KeyType: nftables.MustConcatSetType(address, nftables.TypeMark)},
-			{Name: mapWays, KeyType: nftables.MustConcatSetType(port...), IsMap: true, DataType: nftables.TypeMark, Dynamic: true, HasTimeout: true, Size: maxWays},
-			{Name: setNoted, KeyType: nftables.MustConcatSetType(append(port, nftables.TypeMark)...), Dynamic: true, HasTimeout: true, Timeout: time.Second, Size: maxWays},
-		},
-		Chains: []nft.Chain{
-			{Name: "prerouting", Hook: nftables.ChainHookPrerouting, Priority: beforeSteering, Rules: []nft.Rule{
-				nft.Of(nft.In.Named(kernel.TunnelDevice), bySite, nft.Goto("note")),
-				// A site may hear of this exit before the exit can ask it which flows began there.
-				nft.Of(tunnelled, nft.In.Named(kernel.WireDevice), nft.NotMember(setKnown, nft.Src), nft.Drop),
-				nft.Of(tunnelled, nft.Mapped(mapSites, nft.Src), nft.SetMark),
-			}},
-			{Name: "note", Rules: append([]nft.Rule{nft.Of(untracked, nft.Accept)}, note...)},
-			{Name: "replies", Hook: nftables.ChainHookPrerouting, Priority: afterReverse, Rules: find},
-			{Name: "known", Rules: append([]nft.Rule{nft.Of(nft.NotMember(setOpen, nft.Dst, nft.Mark), nft.Marked(0), nft.Accept)}, keep...)},
-		},
+	sets := []nftables.Set{
+		{Name: setOpen, KeyType: nftables.MustConcatSetType(w.Address, nftables.TypeMark)},
+		{Name: mapWays, KeyType: nftables.MustConcatSetType(port...), IsMap: true, DataType: nftables.TypeMark, Dynamic: true, HasTimeout: true, Size: maxWays},
+		{Name: setNoted, KeyType: nftables.MustConcatSetType(append(port, nftables.TypeMark)...), Dynamic: true, HasTimeout: true, Timeout: time.Second, Size: maxWays},
 	}
+	bySite := nft.Mark.Masked(nft.Native(^uint32(gatewayBits)), nft.Native(markGateway))
+	arriving := []nft.Rule{nft.Of(nft.In.Named(kernel.TunnelDevice), bySite, nft.Goto("note"))}
+	if w.wraps() {
+		sets = append(sets, nftables.Set{Name: mapSites, KeyType: w.Address, IsMap: true, DataType: nftables.TypeMark}, nftables.Set{Name: setKnown, KeyType: w.Address})
+		arriving = append(arriving,
+			nft.Of(tunnelled, nft.Mapped(mapSites, w.Src), nft.SetMark, nft.Accept),
+			// A site may hear of this exit before the exit can ask it which flows began there.
+			nft.Of(tunnelled, nft.In.Named(kernel.WireDevice), nft.NotMember(setKnown, w.Src), nft.Drop),
+		)
+	}
+	return nft.Table{TableID: w.id, Lasting: true, Sets: sets, Chains: []nft.Chain{
+		{Name: "prerouting", Hook: nftables.ChainHookPrerouting, Priority: beforeSteering, Rules: arriving},
+		{Name: "note", Rules: append([]nft.Rule{nft.Of(untracked, nft.Accept)}, note...)},
+		{Name: "replies", Hook: nftables.ChainHookPrerouting, Priority: afterReverse, Rules: find},
+		{Name: "known", Rules: append([]nft.Rule{nft.Of(nft.NotMember(setOpen, w.DstClient, nft.Mark), nft.Marked(0), nft.Accept)}, keep...)},
+	}}
 }

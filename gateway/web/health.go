@@ -3,6 +3,7 @@ package web
 import (
 	"fmt"
 	"net/http"
+	"slices"
 
 	"smesh/shared/node/control"
 	"smesh/shared/wire"
@@ -27,6 +28,9 @@ func healthHandler(source control.Source) http.HandlerFunc {
 func health(status control.Status) (code int, text string) {
 	if !status.Ready {
 		return http.StatusServiceUnavailable, "starting: still learning the mesh"
+	}
+	if status.Gateway == "" && slices.ContainsFunc(status.Warnings, func(w control.Warning) bool { return w.Name == control.WarningNoExit }) {
+		return http.StatusServiceUnavailable, "no exit: clients may not leave from this gateway's address"
 	}
 	for _, node := range status.Nodes {
 		switch u := node.Uplink; {

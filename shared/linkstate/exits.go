@@ -13,13 +13,24 @@ import (
 // other gateways, the sites, only relay to it, each over its line: its own link
 // to the exit. Routers thus choose among lines as they otherwise do among owners.
 
-// ShareMask selects the bits of a client's address that decide its exit. They are
-// the lowest that differ between leases.
-const ShareMask = 0xff << 3
+// Shares is the number of classes of address that the exits take in turn. A
+// client's exit thus stays the same wherever it roams.
+const Shares = 256
 
-// ExitOf returns the one of some Exits that owns a client's connections, wherever it roams.
+// ShareBits returns an address with only the bits that make it one of a share:
+// the lowest that differ between leases.
+func ShareBits(f addr.Family, share int) []byte {
+	if f == addr.IPv6 {
+		return []byte{addr.SubnetBits/8 - 1: byte(share), 15: 0}
+	}
+	return addr.Add(f.Unspecified(), uint32(share)<<hostBits).AsSlice()
+}
+
+const hostBits = 32 - addr.BlockBits
+
+// ExitOf returns the one of some Exits that has the share of an IPv4 address.
 func ExitOf(exits []*Peer, client netip.Addr) *Peer {
-	return exits[int(addr.Uint32(client)&ShareMask>>3)%len(exits)]
+	return exits[int(addr.Uint32(client)>>hostBits%Shares)%len(exits)]
 }
 
 // IsExit reports whether the node is an exit.

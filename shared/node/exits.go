@@ -58,9 +58,9 @@ func (n *Node) exitWarnings() (all []control.Warning) {
 	switch {
 	case !n.ready || len(view.Exits()) > 0:
 	case blocking && n.Gateway() == 0:
-		warn("no-exit", "no exit is in reach, and uplink.without_exit is block: clients have no Internet", findExit)
+		warn(control.WarningNoExit, "no exit is in reach, and uplink.without_exit is block: clients have no Internet", findExit)
 	case known != "":
-		warn("no-exit", "no exit is in reach ("+known+"), so clients' connections leave from the sites' own addresses", findExit)
+		warn(control.WarningNoExit, "no exit is in reach ("+known+"), so clients' connections leave from the sites' own addresses", findExit)
 	}
 	old := func(p *linkstate.Peer) bool { return p.Reachable && p.IsSite() && !p.Features.Has(wire.FeatureExits) }
 	if found := names(old); found != "" && (blocking || known != "") {

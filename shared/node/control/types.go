@@ -47,6 +47,9 @@ type Warning struct {
 	Remedy string `json:"remedy"`
 }
 
+// WarningNoExit names the warning that an exit is missed.
+const WarningNoExit = "no-exit"
+
 // Node is one reachable node.
 type Node struct {
 	Name    string      `json:"name"`
