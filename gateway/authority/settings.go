@@ -50,7 +50,7 @@ func (s *service) vetSettings(text []byte) error {
 	if _, err := s.trust.TrySettings(text); err != nil {
 		return fmt.Errorf("this gateway could not start with these settings:\n%w", err)
 	}
-	return nil
+	return checkEnforceable(s.node.View(), text)
 }
 
 func (s *service) setSettings(now time.Time, p policy.Policy, text []byte) (Outcome, error) {
