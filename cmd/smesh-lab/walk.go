@@ -29,20 +29,25 @@ func (f *walkFlags) bind(cmd *cobra.Command) {
 
 func demoCommand() *cobra.Command {
 	var flags walkFlags
-	var printOnly bool
+	var printOnly, exit bool
 	cmd := &cobra.Command{
 		Use:   "demo",
 		Short: "Walk a client across two islands and back, with a call and a download",
 		Args:  cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
+			demo := walk.Demo
+			if exit {
+				demo = walk.ExitDemo
+			}
 			if printOnly {
-				_, err := os.Stdout.Write(walk.Demo)
+				_, err := os.Stdout.Write(demo)
 				return err
 			}
-			return flags.run(cmd.Context(), "demo", func() (scenario.Scenario, error) { return scenario.Parse(walk.Demo) })
+			return flags.run(cmd.Context(), "demo", func() (scenario.Scenario, error) { return scenario.Parse(demo) })
 		},
 	}
 	flags.bind(cmd)
+	cmd.Flags().BoolVar(&exit, "exit", false, "cut a line in the middle of the call instead, under an exit")
 	cmd.Flags().BoolVar(&printOnly, "print", false, "print the demo's scenario, as a start for your own")
 	return cmd
 }

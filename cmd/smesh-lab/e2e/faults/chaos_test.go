@@ -4,6 +4,7 @@ import (
 	"flag"
 	"fmt"
 	"math/rand/v2"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -64,8 +65,34 @@ func measure(n *lab.Node) (footprint, error) {
 
 func TestChaos(t *testing.T) {
 	t.Parallel()
-	l := labtest.Start(t, ring())
-	random, owner := rand.New(rand.NewPCG(*chaosSeed, 0)), l.Node("gw-1")
+	chaos(t, labtest.Start(t, ring()), "gw-1")
+}
+
+// Under an exit every site may lose its power or its line, and no connection may notice.
+func TestChaosUnderAnExit(t *testing.T) {
+	t.Parallel()
+	s := ring()
+	for _, n := range s.Nodes {
+		if n.Uplink != nil {
+			n.Uplink.NAT = true
+		}
+	}
+	s.Nodes = append(s.Nodes, scenario.Node{Name: "exit", Relay: true, Uplink: &scenario.Uplink{Exit: true}})
+	s.Settings = scenario.Settings{"uplink.without_exit": "block"}
+	l := labtest.Start(t, s)
+	chaos(t, l, "exit")
+	if harm := l.Harm(); harm != (lab.Harm{}) {
+		t.Errorf("%+v", harm)
+	}
+}
+
+// chaos spares the machine that owns the connections.
+func chaos(t *testing.T, l *lab.Lab, spared string) {
+	random, owner, routers := rand.New(rand.NewPCG(*chaosSeed, 0)), l.Node(spared), l.Routers()
+	kinds := 4
+	if owner.IsExit() {
+		kinds++
+	}
 	var connections []traffic
 	for _, c := range l.Clients {
 		connections = append(connections, startTraffic(t, l, c))
@@ -79,12 +106,12 @@ func TestChaos(t *testing.T) {
 
 	pause := func(most time.Duration) { must(t, l.Sleep(time.Duration(random.Int64N(int64(most))))) }
 	roam := func() {
-		l.Clients[random.IntN(len(l.Clients))].Roam(l.Nodes[random.IntN(len(l.Nodes))], lab.Roam{Gap: lab.WalkGap, NoUpdate: random.IntN(4) == 0})
+		l.Clients[random.IntN(len(l.Clients))].Roam(routers[random.IntN(len(routers))], lab.Roam{Gap: lab.WalkGap, NoUpdate: random.IntN(4) == 0})
 	}
 	faults := 0
 	for end := time.Now().Add(*chaosTime); time.Now().Before(end); faults++ {
 		var mend func()
-		switch n := l.Nodes[random.IntN(len(l.Nodes))]; random.IntN(4) {
+		switch n := l.Nodes[random.IntN(len(l.Nodes))]; random.IntN(kinds) {
 		case 0:
 			n.Kill()
 			mend = func() { n.Start(); must(t, l.Await(patience, func() error { _, err := n.Status(); return err })) }
@@ -97,6 +124,16 @@ func TestChaos(t *testing.T) {
 			_, err := n.Output(n.Command("cleanup")) // as a loss of power would
 			must(t, err)
 			mend = func() { n.Silence(false); n.Start() }
+		case 4:
+			sites := slices.DeleteFunc(l.Gateways(), (*lab.Node).IsExit)
+			line := sites[random.IntN(len(sites))].Uplink
+			line.SetDark(true)
+			mend = func() {
+				for _, x := range connections {
+					x.flows() // by another line
+				}
+				line.SetDark(false)
+			}
 		default: // two cuts part the ring
 			cuts := []*lab.Link{l.Links[random.IntN(len(l.Links))], l.Links[random.IntN(len(l.Links))]}
 			set := func(loss float64) { cuts[0].SetLoss(loss); cuts[1].SetLoss(loss) }
@@ -112,8 +149,8 @@ func TestChaos(t *testing.T) {
 	}
 
 	for _, c := range l.Clients {
-		c.Roam(owner, lab.Roam{})
-		must(t, c.AwaitRouter(patience, owner))
+		c.Roam(routers[0], lab.Roam{})
+		must(t, c.AwaitRouter(patience, routers[0]))
 	}
 	t.Logf("seed %d: %d faults in %v", *chaosSeed, faults, *chaosTime)
 	// A call may be claimed for a moment while its owner's daemon is dead, so its sources are not checked.

@@ -75,6 +75,10 @@ func (s Scenario) Check() error {
 	for _, client := range s.Clients {
 		c.client(client)
 	}
+	for _, cut := range s.Cuts {
+		c.require(c.nodes[cut.Line].Uplink != nil, "cuts: %q is not a gateway", cut.Line)
+		c.require(cut.After >= 0 && cut.After <= maxLeg && cut.For > 0 && cut.For <= maxLeg, "cut of %s: `after` and `for` are times up to %v, and `for` is required", cut.Line, maxLeg)
+	}
 	for _, router := range slices.Sorted(maps.Keys(s.Expect.Nearest)) {
 		_, known := c.nodes[router]
 		c.require(known, "expect.nearest: there is no node %q", router)

@@ -33,6 +33,7 @@ type Scenario struct {
 	Nodes   []Node   `yaml:"nodes"`
 	Links   []Link   `yaml:"links"`
 	Clients []Client `yaml:"clients"`
+	Cuts    []Cut    `yaml:"cuts"`
 	Expect  Expect   `yaml:"expect"`
 }
 
@@ -95,6 +96,13 @@ type Leg struct {
 	To   Point         `yaml:"to"`
 	In   time.Duration `yaml:"in"`
 	Rest time.Duration `yaml:"rest"`
+}
+
+// Cut darkens a gateway's line during a walk.
+type Cut struct {
+	Line  string        `yaml:"line"`
+	After time.Duration `yaml:"after"`
+	For   time.Duration `yaml:"for"`
 }
 
 // Expect holds what a run must show.

@@ -19,6 +19,11 @@ import (
 //go:embed demo.yaml
 var Demo []byte
 
+// ExitDemo is that of `smesh-lab demo --exit`.
+//
+//go:embed exit.yaml
+var ExitDemo []byte
+
 // shortest is how long traffic runs when nobody walks for longer.
 const shortest = 5 * time.Second
 
@@ -69,6 +74,12 @@ func Run(l *lab.Lab, progress io.Writer) (*Result, error) {
 	}
 	failures := make([]error, len(r.Walkers))
 	var walking sync.WaitGroup
+	for _, c := range l.Scenario.Cuts {
+		duration = max(duration, c.After+c.For)
+	}
+	for _, c := range l.Scenario.Cuts {
+		walking.Go(func() { cut(l, c, say) })
+	}
 	for i, w := range r.Walkers {
 		walking.Go(func() { failures[i] = w.run(duration) })
 	}

@@ -37,6 +37,8 @@ type Walker struct {
 	say    func(format string, args ...any)
 	// seen is the last event read.
 	seen uint64
+	// line is the site by which it last reached an exit.
+	line string
 }
 
 // Probe is one new connection.
@@ -156,6 +158,7 @@ func (w *Walker) probe() error {
 			return err
 		}
 		p.Nearest = status.Gateway
+		w.followLine(status.Line)
 	}
 	gateway, err := w.client.Gateway(probeTime)
 	p.Ended, p.Err = time.Now(), err

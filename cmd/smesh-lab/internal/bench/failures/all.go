@@ -7,6 +7,7 @@ import "smesh/cmd/smesh-lab/internal/bench"
 var All = []bench.Benchmark{
 	{Name: "failover", Title: "Outage when a relay, a gateway or a router goes silent", Run: bench.OnWiFi(failover), When: bench.Always},
 	{Name: "dark", Title: "Recovery from a dark uplink", Run: bench.OnWiFi(darkUplink), When: bench.Always},
+	{Name: "exit", Title: "Outage when a site is lost under an exit", Run: underAnExit, When: bench.Always},
 	{Name: "restart", Title: "Loss when a daemon restarts", Run: bench.OnWiFi(restarts), When: bench.Always},
 	{Name: "repair", Title: "Repair of deleted tables, routes and devices", Run: bench.OnWiFi(repairs), When: bench.Always},
 	{Name: "babeld", Title: "A silent relay, beside babeld", Run: bench.OnWiFi(besideBabeld), When: bench.Always},
