@@ -46,7 +46,7 @@ func Start(n *node.Node) error {
 	if s.Access.Interface == "" {
 		return nil
 	}
-	p := &port{node: n, kernel: n.Kernel, view: n.View(), access: s.Access}
+	p := &port{node: n, kernel: n.Kernel, view: n.View(), plan: n.Plan, access: s.Access}
 	p.server = dhcp.Server{ID: n.Plan.Service(), DNS: s.DHCP.DNS, LeaseTime: s.DHCP.LeaseTime}
 	if s.Access.Mode == config.Steered && s.Access.Heartbeat == config.HeartbeatDHCP {
 		p.server.Heartbeat = s.Handoff.IdleInterval
@@ -122,6 +122,8 @@ func (o output) Refused(why handoff.Refusal, station addr.MAC) {
 		o.Count("leases_over_share")
 		o.WarnFor(refusalMemory, "client-share", o.describe(station)+" is refused leases: it has too many addresses, or changes them too often",
 			"check that device; if it is a repeater with many behind it, make it a router")
+	case handoff.NoSubnet:
+		o.WarnFor(refusalMemory, "ipv6-full", "new clients get no IPv6: each /64 of mesh.prefix6 is in use", "set a shorter prefix")
 	}
 }
 

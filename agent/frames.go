@@ -11,6 +11,7 @@ import (
 
 	"smesh/agent/dhcp"
 	"smesh/agent/handoff"
+	"smesh/agent/ndp"
 	"smesh/shared/addr"
 	"smesh/shared/wire"
 )
@@ -57,6 +58,10 @@ func (p *port) sendARP(to addr.MAC, op arp.Operation, senderMAC addr.MAC, sender
 // Announce sends the one form of gratuitous ARP that Linux obeys even within
 // its locktime: a reply whose target is its sender, in address and in MAC.
 func (p *port) Announce(to addr.MAC, gateway netip.Addr) {
+	if gateway.Is6() {
+		p.sendDiscovery(to, ndp.Announcement(p.mac()))
+		return
+	}
 	p.sendARP(to, arp.OperationReply, p.mac(), gateway, p.mac(), gateway)
 }
 
@@ -65,6 +70,10 @@ func (p *port) Probe(probe handoff.Probe) {
 	sender := p.mac()
 	if probe.Overheard {
 		sender = addr.Broadcast
+	}
+	if probe.Target.Is6() {
+		p.sendDiscovery(probe.To, ndp.Probe(probe.From, probe.Target, sender))
+		return
 	}
 	p.sendARP(probe.To, arp.OperationRequest, sender, probe.From, addr.MAC{}, probe.Target)
 }

@@ -41,6 +41,7 @@ type port struct {
 	}
 	kernel *kernel.Kernel
 	view   *linkstate.View
+	plan   addr.Plan
 	access config.Access
 	server dhcp.Server
 	event  events
@@ -72,7 +73,7 @@ func (p *port) followInterface() error {
 		return nil // the node warns of that
 	}
 	p.index = link.Index
-	err := errors.Join(p.listen(unix.ETH_P_ARP, nil, p.takeARP), p.listen(unix.ETH_P_IP, dhcpOnly, p.takeDHCP), p.listen(unix.ETH_P_802_2, nil, p.takeLLC))
+	err := errors.Join(p.listen(unix.ETH_P_ARP, nil, p.takeARP), p.listen(unix.ETH_P_IP, dhcpOnly, p.takeDHCP), p.listen(unix.ETH_P_802_2, nil, p.takeLLC), p.listenForDiscovery())
 	if err != nil {
 		p.close()
 		return fmt.Errorf("listen on %s (it needs packet sockets, module af_packet): %w", p.access.Interface, err)
@@ -115,6 +116,9 @@ func (p *port) read(conn *packet.Conn, take func(*handoff.Machine, time.Time, fr
 			continue
 		}
 		f := frame{to: addr.MAC(buffer), from: addr.MAC(buffer[6:])}
+		if f.to == allRouters || f.to == solicitedRouter {
+			f.to = addr.Broadcast
+		}
 		dropped, ok := admission.admit(time.Now(), f.from)
 		if !ok {
 			continue

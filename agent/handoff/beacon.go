@@ -7,6 +7,7 @@ import (
 
 	"smesh/agent/lease"
 	"smesh/shared/addr"
+	"smesh/shared/linkstate"
 	"smesh/shared/wire"
 )
 
@@ -33,9 +34,17 @@ type beacon struct {
 
 func (m *beacon) hear(now time.Time, c *client, s sighting) {
 	throughUs := s.direct && !s.probed || s.probed && !now.After(c.soughtUntil)
-	if _, served := m.serving(c.mac); throughUs || !served {
+	if s.ipv6 && now.Sub(c.outrankedAt) < m.settings.Access.BeaconInterval {
+		throughUs = false // or two routers would take it in turn with each packet, until the next beacon
+	}
+	if best, served := m.serving(c.mac); throughUs || !served || best.Only6 != s.lease.Only6 {
 		m.arrive(now, c, s.lease, wire.ReasonHeard)
 	}
+}
+
+func (m *beacon) outranked(now time.Time, c *client, _ linkstate.Claim) {
+	c.outrankedAt = now
+	m.withdraw(c)
 }
 
 func (m *beacon) request(_ time.Time, c *client, r lease.Request, repeated bool) handling {
@@ -116,6 +125,9 @@ func (m *beacon) tick(now time.Time) time.Time {
 		slices.SortFunc(m.gateways, netip.Addr.Compare)
 	}
 	m.out.Announce(addr.Broadcast, m.plan.Service())
+	if m.ipv6 && m.view.ClientCount() > 0 {
+		m.out.Announce(addr.Broadcast, addr.Router)
+	}
 	for range min(len(m.gateways), beaconBudget) {
 		m.next = (m.next + 1) % len(m.gateways)
 		m.out.Announce(addr.Broadcast, m.gateways[m.next])

@@ -51,7 +51,7 @@ func (m *Machine) leads(c *client) bool {
 
 // arrive takes a client that has shown itself here, unless we serve it already.
 func (m *Machine) arrive(now time.Time, c *client, lease wire.Client, reason wire.Reason) {
-	if !m.leads(c) || c.claim.Address != lease.Address {
+	if !m.leads(c) || c.claim.Address != lease.Address || c.claim.Only6 != lease.Only6 {
 		m.take(now, c, lease, reason)
 	}
 }
@@ -59,7 +59,7 @@ func (m *Machine) arrive(now time.Time, c *client, lease wire.Client, reason wir
 // take joins a client's data group with the next turn.
 func (m *Machine) take(now time.Time, c *client, lease wire.Client, reason wire.Reason) bool {
 	held, leased := m.view.Lease(c.mac)
-	if (!leased || !sameLease(*held.Client, lease)) && !c.paid && !m.afford(now, lease.Station()) {
+	if (!leased || costs(*held.Client, lease)) && !c.paid && !m.afford(now, lease.Station()) {
 		return false
 	}
 	if c.claim == nil {
@@ -70,6 +70,7 @@ func (m *Machine) take(now time.Time, c *client, lease wire.Client, reason wire.
 	}
 	former := m.view.DataGroup(c.mac)
 	lease.Turn, lease.Reason, lease.Away = m.view.NextTurn(c.mac), reason, false
+	lease.Subnet = m.subnet(now, c, lease)
 	lease.Quality, c.gradedAt = quality.Score(c.meter.Metric()), time.Time{}
 	if !m.publish(c, lease) {
 		m.out.Refused(Full, lease.Station())
@@ -101,9 +102,12 @@ func (m *Machine) take(now time.Time, c *client, lease wire.Client, reason wire.
 	return true
 }
 
+// costs reports whether a change must be paid for. A lease that began in IPv6 gets its first one free.
+func costs(held, wanted wire.Client) bool { return !sameLease(held, wanted) && !held.Only6.IsValid() }
+
 // sameLease compares what a client can change by asking.
 func sameLease(a, b wire.Client) bool {
-	return a.Address == b.Address && a.Static == b.Static && a.Name == b.Name && a.Device == b.Device && a.ID == b.ID
+	return a.Address == b.Address && a.Static == b.Static && a.Name == b.Name && a.Device == b.Device && a.ID == b.ID && a.Only6 == b.Only6
 }
 
 func (m *Machine) publish(c *client, claim wire.Client) bool {
@@ -157,6 +161,7 @@ func (m *Machine) follow(now time.Time, mac addr.MAC) {
 	}
 	if lease, ok := m.view.Lease(mac); ok {
 		m.settleAddress(lease)
+		m.settleSubnet(now, lease)
 		if c == nil && !lease.Away && !lease.Router.Reachable {
 			m.mode.orphaned(now, lease.Address)
 		}
@@ -178,10 +183,15 @@ func (m *Machine) settleAddress(near linkstate.Claim) {
 // repeat sends the announcements and probes that are due.
 func (m *Machine) repeat(now time.Time, c *client) time.Time {
 	if c.announcements.due(now) && m.mode.speaks(now, c) {
-		m.out.Announce(c.claim.Station(), m.gateway(c.claim))
+		if !c.claim.Only6.IsValid() {
+			m.out.Announce(c.claim.Station(), m.gateway(c.claim))
+		}
+		if c.claim.Subnet != 0 {
+			m.out.Announce(c.claim.Station(), addr.Router)
+		}
 	}
 	if lease, ok := m.view.Lease(c.mac); c.doubts.due(now) && ok {
-		m.out.Probe(Probe{To: lease.Station(), Target: lease.Address, From: m.prober(lease.Client, beat{})})
+		m.out.Probe(m.probe(lease.Client, beat{}))
 	}
 	return earliest(c.announcements.next(), c.doubts.next())
 }

@@ -38,6 +38,9 @@ type client struct {
 	lastRequest requestID
 	// bids are the last from other routers, in beacon mode.
 	bids []bid
+	// outrankedAt is when another router last took it, in beacon mode.
+	outrankedAt time.Time
+	advertising
 	presence
 	steering
 

@@ -32,6 +32,8 @@ type sighting struct {
 	beat   beat
 	// direct says that the frame was addressed to this router alone.
 	direct bool
+	// ipv6 marks one that went by the client's neighbour cache, which need not agree with its ARP cache.
+	ipv6 bool
 }
 
 // Sign is what shows a station, other than its use of an address.
@@ -85,16 +87,23 @@ func (m *Machine) listed(now time.Time, s Station) *client {
 // Sent takes a packet that a client sent through this router without being
 // served here. It reports whether the source address is the client's own.
 func (m *Machine) Sent(now time.Time, mac addr.MAC, source netip.Addr) bool {
-	lease, ok := m.book.Identify(mac, source, true)
+	lease, ok := m.identify(now, mac, source)
 	if !ok {
 		return false
 	}
 	if c := m.welcome(now, lease); c != nil {
 		m.refresh(now, c.mac)
 		c.activeUntil, c.astray = now.Add(activeHold), true
-		m.mode.hear(now, c, sighting{lease: lease, direct: true})
+		m.mode.hear(now, c, sighting{lease: lease, direct: true, ipv6: source.Is6()})
 	}
 	return true
+}
+
+func (m *Machine) identify(now time.Time, station addr.MAC, source netip.Addr) (wire.Client, bool) {
+	if source.Is6() {
+		return m.identify6(now, station, source)
+	}
+	return m.book.Identify(station, source, true)
 }
 
 // Traffic says that packets pass to or from a client's address here.
@@ -124,16 +133,22 @@ func (m *Machine) HearARP(now time.Time, p ARP) bool {
 	if !ok {
 		return false
 	}
-	c := m.welcome(now, lease)
+	c := m.sight(now, sighting{lease: lease, probed: probed, beat: beat, direct: p.Direct})
+	return c != nil && forGateway && m.mode.speaks(now, c)
+}
+
+// sight takes a sighting, and returns its client unless that is refused.
+func (m *Machine) sight(now time.Time, s sighting) *client {
+	c := m.welcome(now, s.lease)
 	if c == nil {
-		return false
+		return nil
 	}
-	if m.refresh(now, c.mac); probed && !c.provenAt.IsZero() && !now.Before(c.provenAt) {
+	if m.refresh(now, c.mac); s.probed && !c.provenAt.IsZero() && !now.Before(c.provenAt) {
 		c.provenAt = time.Time{}
 		m.shares.refund()
 	}
-	m.mode.hear(now, c, sighting{lease: lease, probed: probed, beat: beat, direct: p.Direct})
-	return forGateway && m.mode.speaks(now, c)
+	m.mode.hear(now, c, s)
+	return c
 }
 
 // refresh notes that a client is alive. It returns nil at the limit.

@@ -40,9 +40,9 @@ type beat struct {
 // ask for their own.
 var aside = beat{offline: true}
 
-// prober returns the source address of a probe: one of the four spare hosts of
+// probe returns one for a client. Its source is one of the four spare hosts of
 // the client's /29, or for a static client of the four after the service address.
-func (m *Machine) prober(c *wire.Client, b beat) netip.Addr {
+func (m *Machine) probe(c *wire.Client, b beat) Probe {
 	offset := uint32(1)
 	if b.quick {
 		offset++
@@ -50,13 +50,18 @@ func (m *Machine) prober(c *wire.Client, b beat) netip.Addr {
 	if b.offline {
 		offset += 2
 	}
-	return addr.Add(m.gateway(c), offset)
+	if c.Only6.IsValid() {
+		return Probe{To: c.Station(), Target: c.Only6, From: prober6(offset)}
+	}
+	return Probe{To: c.Station(), Target: c.Address, From: addr.Add(m.gateway(c), offset)}
 }
+
+func beatAt(offset uint32) beat { return beat{quick: offset&1 != 0, offline: offset&2 != 0} }
 
 func (m *Machine) beatOf(client, prober netip.Addr) (beat, bool) {
 	for _, gateway := range []netip.Addr{m.plan.Service(), addr.Add(client, 1)} {
 		if offset := addr.Uint32(prober) - addr.Uint32(gateway) - 1; offset < 4 {
-			return beat{quick: offset&1 != 0, offline: offset&2 != 0}, true
+			return beatAt(offset), true
 		}
 	}
 	return beat{}, false
@@ -119,7 +124,7 @@ func (m *steered) pace(now time.Time, c *client) time.Time {
 	if !ok || (c.claim != nil && c.claim.Away) {
 		return time.Time{}
 	}
-	if m.settings.Access.Heartbeat == config.HeartbeatDHCP {
+	if m.settings.Access.Heartbeat == config.HeartbeatDHCP && !lease.Only6.IsValid() {
 		return m.awaitRenewal(now, c)
 	}
 	leads, active := m.leads(c), now.Before(c.activeUntil) && c.misses < giveUp
@@ -150,7 +155,9 @@ func (m *steered) pace(now time.Time, c *client) time.Time {
 		if c.probedAt, c.probed = now, aside; leads {
 			c.probed = beat{c.quick, !m.online}
 		}
-		m.out.Probe(Probe{To: lease.Station(), Target: lease.Address, From: m.prober(lease.Client, c.probed), Overheard: true})
+		probe := m.probe(lease.Client, c.probed)
+		probe.Overheard = true
+		m.out.Probe(probe)
 	}
 	return c.beatAt
 }

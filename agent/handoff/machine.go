@@ -41,14 +41,15 @@ type Output interface {
 	Hurry(addr.NodeID)
 	// Tell sends updates to another router of some control groups.
 	Tell(addr.NodeID, []wire.Update)
-	// Announce says by gratuitous ARP that a gateway address is at this router.
+	// Announce says by gratuitous ARP, or its like in IPv6, that a gateway address is at this router.
 	Announce(to addr.MAC, gateway netip.Addr)
+	Advertise(Advert)
 	Probe(Probe)
 	// Refused says that a station was turned away at a limit.
 	Refused(Refusal, addr.MAC)
 }
 
-// Probe is an ARP request for a client's address.
+// Probe is an ARP request or a neighbour solicitation for a client's address.
 type Probe struct {
 	To           addr.MAC
 	Target, From netip.Addr
@@ -77,6 +78,8 @@ type Machine struct {
 	revision uint64
 	// online says that there is a way to a gateway, and that it is not suspect.
 	online bool
+	// ipv6 says that clients are given it.
+	ipv6 bool
 	// nearWait is the longest that word from a router with the same clients in range takes.
 	nearWait time.Duration
 }
@@ -101,6 +104,7 @@ func New(settings config.Settings, plan addr.Plan, view *linkstate.View, out Out
 func (m *Machine) Changed(now time.Time, change linkstate.Change) {
 	if change.Topology || len(change.Nodes) > 0 {
 		m.survey()
+		m.surveyIPv6(now)
 	}
 	for _, id := range change.Nodes {
 		m.answerSearch(now, id)
@@ -160,7 +164,7 @@ func (m *Machine) Tick(now time.Time) time.Time {
 
 // attend does what is due for one client, and puts it back on the agenda.
 func (m *Machine) attend(now time.Time, c *client) {
-	next := earliest(m.elect(now, c), m.mode.attend(now, c), m.expire(now, c), m.prove(now, c), m.repeat(now, c))
+	next := earliest(m.elect(now, c), m.mode.attend(now, c), m.expire(now, c), m.prove(now, c), m.advertise(now, c), m.repeat(now, c))
 	if c.claim == nil {
 		idle := c.heardAt.Add(m.memory())
 		if !now.Before(idle) && c.request == nil {

@@ -66,7 +66,7 @@ func (m *Machine) Request(now time.Time, r lease.Request) {
 // serve deals with a request about a lease. A patient one waits for a roll call to make room.
 func (m *Machine) serve(now time.Time, about wire.Client, r lease.Request, patient bool) {
 	_, leased := m.view.Lease(about.MAC)
-	if !leased && (r.Kind == lease.Decline || r.Kind == lease.Release) {
+	if !leased && (r.Kind == lease.Decline || r.Kind == lease.Release) || r.Kind == lease.Solicit && len(m.view.Station(r.MAC)) > 0 {
 		return
 	}
 	c := m.welcome(now, about)
@@ -95,7 +95,7 @@ func (m *Machine) serve(now time.Time, about wire.Client, r lease.Request, patie
 		}
 	case how == offer:
 		m.bid(now, c, about, r)
-	case how == compete && c.request == nil:
+	case how == compete && (c.request == nil || c.request.Kind == lease.Solicit && r.Kind != lease.Solicit):
 		c.request = &election{Request: r, about: about, at: now.Add(m.lot(c.mac)), turn: m.view.NextTurn(c.mac)}
 		if !m.online { // after those that are
 			c.request.at = c.request.at.Add(time.Second / 4)
@@ -168,14 +168,14 @@ func (m *Machine) grant(now time.Time, c *client, about wire.Client, r lease.Req
 		return netip.Addr{}, true // it asks for another's address, and keeps its own
 	}
 	same := leased && held.Address == a && !held.Static
-	if same && !m.leads(c) { // a move costs nothing, so it changes nothing
+	if same && !m.leads(c) && !held.Only6.IsValid() { // a move costs nothing, so it changes nothing
 		granted = *held.Client
 	}
 	switch {
 	case same && m.leads(c):
-		if !sameLease(*c.claim, granted) && m.afford(now, r.MAC) {
+		if !sameLease(*c.claim, granted) && (!costs(*c.claim, granted) || m.afford(now, r.MAC)) {
 			m.amend(c, func(claim *wire.Client) {
-				claim.Name, claim.Device, claim.ID = granted.Name, granted.Device, granted.ID
+				claim.Name, claim.Device, claim.ID, claim.Only6 = granted.Name, granted.Device, granted.ID, granted.Only6
 			})
 		}
 	case same && !mayTake:

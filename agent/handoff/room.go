@@ -37,6 +37,8 @@ const (
 	Churn
 	// OverShare is a station that has too many addresses, or changes them too often.
 	OverShare
+	// NoSubnet is a mesh whose IPv6 prefix is used up. The station still gets IPv4.
+	NoSubnet
 )
 
 // presence is what shows whether a client is still there.

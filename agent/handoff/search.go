@@ -70,7 +70,7 @@ func (m *Machine) watch(now time.Time, c *client) time.Time {
 	}
 	c.probedAt = now
 	c.unanswered++
-	m.out.Probe(Probe{To: c.claim.Station(), Target: c.claim.Address, From: m.prober(c.claim, beat{})})
+	m.out.Probe(m.probe(c.claim, beat{}))
 	return now.Add(interval)
 }
 
@@ -107,10 +107,10 @@ func (m *Machine) probeFor(now time.Time, a netip.Addr) (mac addr.MAC, known boo
 	if !m.plan.IsClient(a) || !m.searches.probes.AllowN(now, 1) {
 		return mac, false
 	}
-	probe := Probe{To: addr.Broadcast, Target: a, From: m.prober(&wire.Client{Static: true}, beat{})}
+	probe := m.probe(&wire.Client{MAC: addr.Broadcast, Address: a, Static: true}, beat{})
 	lease, known := m.view.Holder(a)
 	if known {
-		mac, probe.To, probe.From = lease.MAC, lease.Station(), m.prober(lease.Client, beat{})
+		mac, probe = lease.MAC, m.probe(lease.Client, beat{})
 	}
 	m.out.Probe(probe)
 	return mac, known

@@ -119,6 +119,10 @@ func (r *router) Announce(to addr.MAC, gateway netip.Addr) {
 	})
 }
 
+func (r *router) Advertise(a handoff.Advert) {
+	r.transmit(a.To, func(s *station) { s.prefix = a.Prefix })
+}
+
 func (r *router) Probe(p handoff.Probe) {
 	r.probes++
 	r.transmit(p.To, func(s *station) {
@@ -140,6 +144,7 @@ type station struct {
 	mac            addr.MAC
 	loss           map[*router]float64
 	address        netip.Addr
+	prefix         netip.Prefix
 	static, asleep bool
 	gateway        *router
 	answers        int

@@ -66,7 +66,9 @@ func (b *Book) Identify(station addr.MAC, a netip.Addr, meantForUs bool) (wire.C
 	leases := b.view.Station(station)
 	for _, held := range leases {
 		if held.Address == a {
-			return *held.Client, !b.Beaten(*held.Client)
+			c := *held.Client
+			c.Only6 = netip.Addr{}
+			return c, !b.Beaten(c)
 		}
 	}
 	if !b.plan.IsClient(a) || b.view.InUplink(netip.PrefixFrom(a, 32)) {
@@ -76,7 +78,7 @@ func (b *Book) Identify(station addr.MAC, a netip.Addr, meantForUs bool) (wire.C
 	c.Address = a
 	c.Static = b.fixed[station].Address != a && (!addr.LeadsBlock(a) || !slices.Contains(b.hashed(station), a))
 	for _, held := range leases {
-		if addr.Block(held.Address).Contains(a) && clash(c, *held.Client) || held.MAC == b.reserved[addr.Block(a)] {
+		if addr.Block(held.Address).Contains(a) && clash(c, *held.Client) || held.MAC == b.reserved[addr.Block(a)] || held.Only6.IsValid() {
 			c.MAC, c.Behind = held.MAC, held.Behind // it cannot have both
 		}
 	}

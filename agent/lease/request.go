@@ -21,6 +21,8 @@ const (
 	Confirm
 	Decline
 	Release
+	// Solicit is no DHCP message. It shows a station with no lease, which speaks IPv6 from Address.
+	Solicit
 )
 
 // Request is a DHCP message, as far as leases are concerned.
@@ -47,11 +49,14 @@ type Request struct {
 func (b *Book) Grant(l wire.Client, r Request) (wire.Client, bool) {
 	var first []netip.Addr
 	granted := wire.Client{MAC: l.MAC, Behind: l.Behind, Device: r.Device, ID: r.ID, Name: r.Name}
+	if r.Kind == Solicit {
+		granted.Only6, granted.Subnet = r.Address, b.plan.SubnetOf(r.Address)
+	}
 	if f, ok := b.fixed[l.MAC]; ok {
 		first, granted.Name = append(first, f.Address), cmp.Or(f.Name, r.Name)
 	}
 	if held, ok := b.view.Lease(l.MAC); ok {
-		if granted.Name = cmp.Or(granted.Name, held.Name); !held.Static {
+		if granted.Name = cmp.Or(granted.Name, held.Name); !held.Static && !held.Only6.IsValid() {
 			first = append(first, held.Address)
 		}
 		if r.Renewing && held.ID != 0 {

@@ -45,7 +45,9 @@ func (b *Book) Whose(r Request) (lease wire.Client, sure bool) {
 			otherID := l.ID > NoID && r.ID > NoID && l.ID != r.ID
 			return l.Address == r.Address && !otherID && (l.Device == r.Device || l.ID == 0 || r.Renewing)
 		},
-		func(l linkstate.Claim) bool { return l.Device == r.Device && l.ID == r.ID && !l.Static },
+		func(l linkstate.Claim) bool {
+			return l.Device == r.Device && (l.ID == r.ID && !l.Static || l.Only6.IsValid())
+		},
 		func(l linkstate.Claim) bool { return l.Device == r.Device && l.Address == r.Address },
 		func(l linkstate.Claim) bool { return l.Device == r.Device },
 	} {

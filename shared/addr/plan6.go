@@ -3,6 +3,7 @@ package addr
 import (
 	"encoding/binary"
 	"fmt"
+	"iter"
 	"net/netip"
 )
 
@@ -33,7 +34,7 @@ func (p Plan) WithIPv6(prefix netip.Prefix) (Plan, error) {
 // Prefix6 returns the mesh's IPv6 prefix, which is invalid if IPv6 is off.
 func (p Plan) Prefix6() netip.Prefix { return p.prefix6 }
 
-// HasIPv6 reports whether there is one. The methods below need it, but for SubnetOf.
+// HasIPv6 reports whether there is one. The methods below need it, but for HasSubnet and SubnetOf.
 func (p Plan) HasIPv6() bool { return p.prefix6.IsValid() }
 
 // Nodes6 returns the first /64, which clients cannot reach except for Service6.
@@ -49,18 +50,23 @@ func (p Plan) Node6(node netip.Addr) netip.Addr {
 	return netip.AddrFrom16(b)
 }
 
-// Subnets returns how many clients can have a /64.
-func (p Plan) Subnets() int { return 1<<(SubnetBits-p.prefix6.Bits()) - 1 }
+func (p Plan) lastSubnet() Subnet { return Subnet(uint32(1)<<(SubnetBits-p.prefix6.Bits()) - 1) }
 
-// Subnet returns the /64 that the holder of an IPv4 address is offered on the nth
-// attempt. Successive attempts go through all of them.
-func (p Plan) Subnet(client netip.Addr, attempt int) Subnet {
-	n := uint32(p.Subnets())
-	return Subnet(1 + (hash(client.AsSlice(), 0)%n+uint32(attempt))%n)
+// Subnets yields every /64 that a client may have, in the order in which a station is offered them.
+func (p Plan) Subnets(station MAC) iter.Seq[Subnet] {
+	return func(yield func(Subnet) bool) {
+		n := uint32(p.lastSubnet())
+		first := hash(append(station[:], 6), 0) % n
+		for i := range n {
+			if !yield(Subnet(1 + (first+i)%n)) {
+				return
+			}
+		}
+	}
 }
 
 // HasSubnet reports whether a client may have s.
-func (p Plan) HasSubnet(s Subnet) bool { return p.HasIPv6() && s != 0 && int(s) <= p.Subnets() }
+func (p Plan) HasSubnet(s Subnet) bool { return p.HasIPv6() && s != 0 && s <= p.lastSubnet() }
 
 // Network returns the /64 with a number.
 func (p Plan) Network(s Subnet) netip.Prefix {
@@ -75,7 +81,7 @@ func (p Plan) SubnetOf(a netip.Addr) Subnet {
 		return 0
 	}
 	b := a.As16()
-	return Subnet(binary.BigEndian.Uint16(b[6:]) & uint16(p.Subnets()))
+	return Subnet(binary.BigEndian.Uint16(b[6:])) & p.lastSubnet()
 }
 
 // Held returns all that the client with an address may send from: in IPv4 that

@@ -103,7 +103,7 @@ func (e *Env) clientsCommand() *cobra.Command {
 
 // Clients is the table of `clients`.
 var Clients = Table[control.Client]{
-	Header: []string{"NAME", "ADDRESS", "MAC", "ROUTER", "QUALITY"},
+	Header: []string{"NAME", "ADDRESS", "MAC", "ROUTER", "QUALITY", "PREFIX6"},
 	Row: func(c control.Client) []string {
 		router, quality := cmp.Or(c.Router, "away"), ""
 		others := slices.DeleteFunc(slices.Clone(c.Members), func(member string) bool { return member == c.Router })
@@ -116,9 +116,16 @@ var Clients = Table[control.Client]{
 		if c.Exit != "" {
 			router += ", to " + byLine(c.Exit, c.Line)
 		}
-		return []string{c.Name, address(c.Address), c.MAC.String(), router, quality}
+		return []string{c.Name, address(c.Address), c.MAC.String(), router, quality, network(c.Prefix6)}
 	},
 	Order: func(a, b control.Client) int { return a.Address.Compare(b.Address) },
+}
+
+func network(p netip.Prefix) string {
+	if !p.IsValid() {
+		return ""
+	}
+	return p.String()
 }
 
 func (e *Env) flowsCommand() *cobra.Command {

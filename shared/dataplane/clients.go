@@ -3,6 +3,7 @@ package dataplane
 import (
 	"net/netip"
 	"slices"
+	"time"
 
 	"smesh/shared/addr"
 	"smesh/shared/kernel"
@@ -11,19 +12,21 @@ import (
 	"smesh/shared/wire"
 )
 
+const vacantSweeps = linkstate.MaxStall/time.Second + 2
+
 // followClient redoes the address that a client had, and the one that it has.
-func (p *Plane) followClient(mac addr.MAC) {
-	old, had := p.leases[mac]
-	lease, has := p.view.Lease(mac)
-	delete(p.leases, mac)
+func (p *Plane) followClient(f *family, mac addr.MAC) {
+	old, had := f.leases[mac]
+	a, has := f.address(p.view, mac)
+	delete(f.leases, mac)
 	if had && !has && !p.held(old) {
-		p.vacated[0] = append(p.vacated[0], old)
-	} else if had && (!has || old != lease.Address) {
-		p.routeClient(old)
+		f.vacated[0] = append(f.vacated[0], old)
+	} else if had && old != a {
+		p.routeClient(f, old)
 	}
 	if has {
-		p.leases[mac] = lease.Address
-		p.routeClient(lease.Address)
+		f.leases[mac] = a
+		p.routeClient(f, a)
 	}
 }
 
@@ -36,24 +39,26 @@ func (p *Plane) held(a netip.Addr) bool {
 // by the longest stall, because the old router's withdrawal can overtake the new
 // one's claim, and meanwhile the old router re-tunnels.
 func (p *Plane) Sweep() {
-	for _, a := range p.vacated[len(p.vacated)-1] {
-		p.routeClient(a)
+	for _, f := range p.families {
+		for _, a := range f.vacated[len(f.vacated)-1] {
+			p.routeClient(f, a)
+		}
+		copy(f.vacated[1:], f.vacated[:])
+		f.vacated[0] = nil
+		p.ageClients(f)
 	}
-	copy(p.vacated[1:], p.vacated[:])
-	p.vacated[0] = nil
-	p.ageClients()
 }
 
-func (p *Plane) routeClient(a netip.Addr) {
+func (p *Plane) routeClient(f *family, a netip.Addr) {
 	lease, held := p.view.Holder(a)
-	if old, ok := p.holders[a]; ok && (!held || old != lease.Station()) {
-		p.forget(a, old)
+	if old, ok := f.holders[a]; ok && (!held || old != lease.Station()) {
+		p.forget(f, a, old)
 	}
 	if !held {
 		return
 	}
-	p.holders[a] = lease.Station()
-	p.kernel.SetElement(ipv4, setClients, a.AsSlice(), nil)
+	f.holders[a] = lease.Station()
+	p.kernel.SetElement(f.table, setClients, a.AsSlice(), nil)
 
 	// A client that is away is sought where it was last served.
 	group := p.view.DataGroup(lease.MAC)
@@ -67,55 +72,59 @@ func (p *Plane) routeClient(a netip.Addr) {
 	switch {
 	case len(group) == 0:
 		// No ICMP error: it would end connections that are about to have a router again.
-		p.kernel.SetRoute(kernel.Route{Table: MeshTable, To: kernel.Host(a), Kind: kernel.Blackhole})
+		p.kernel.SetRoute(kernel.Route{Table: MeshTable, To: addr.Held(a), Kind: kernel.Blackhole})
+	case own >= 0 && f.is6():
+		p.kernel.SetRoute(kernel.Route{Table: MeshTable, To: addr.Held(a), Kind: kernel.Via, Device: AccessDevice(p.access), Next: addr.NextHop(a)})
 	case own >= 0:
-		p.kernel.SetRoute(kernel.Route{Table: MeshTable, To: kernel.Host(a), Device: AccessDevice(p.access)})
+		p.kernel.SetRoute(kernel.Route{Table: MeshTable, To: addr.Held(a), Device: AccessDevice(p.access)})
 	default:
-		p.tunnel(MeshTable, kernel.Host(a), group[0].Router.Address)
+		p.tunnel(MeshTable, addr.Held(a), group[0].Router.Address)
 	}
 	// Only on a shared medium can two routers reach a client at once.
 	if len(group) > 1 && group[0].Router.Mode == wire.Steered && group[1].Router.Mode == wire.Steered {
-		p.kernel.SetElement(ipv4, mapSecond, a.AsSlice(), p.plan.Alias(group[1].Router.Address).AsSlice())
+		p.kernel.SetElement(f.table, mapSecond, a.AsSlice(), p.alias(f, group[1].Router.Address).AsSlice())
 	} else {
-		p.kernel.DeleteElement(ipv4, mapSecond, a.AsSlice())
+		p.kernel.DeleteElement(f.table, mapSecond, a.AsSlice())
 	}
 	if p.access.Interface != "" {
-		p.kernel.SetElement(ipv4, setLeased, station(lease.Station(), a), nil)
-		p.serve(lease.Client, own >= 0, own >= 0 && !group[0].Away)
+		p.kernel.SetElement(f.table, setLeased, station(lease.Station(), a), nil)
+		p.serve(f, a, lease.Client, own >= 0, own >= 0 && !group[0].Away)
 	}
 }
 
 // serve wants what delivers to a client here, or no longer does.
-func (p *Plane) serve(c *wire.Client, delivers, present bool) {
-	device, gateway := AccessDevice(p.access), kernel.Host(addr.Gateway(c.Address))
-	p.noteServed(c.Address, present)
-	if present {
-		p.kernel.SetElement(ipv4, setServed, station(c.Station(), c.Address), nil)
-	} else {
-		p.kernel.DeleteElement(ipv4, setServed, station(c.Station(), c.Address))
-	}
+func (p *Plane) serve(f *family, a netip.Addr, c *wire.Client, delivers, present bool) {
+	device, hop := AccessDevice(p.access), addr.Pick(f.Family, a, addr.NextHop(a))
+	p.noteServed(f, a, present)
+	p.setMember(f.table, setServed, station(c.Station(), a), present)
 	if delivers {
-		p.kernel.SetNeighbour(device, c.Address, c.Station())
+		p.kernel.SetNeighbour(device, hop, c.Station())
 	} else {
-		p.kernel.DeleteNeighbour(device, c.Address)
+		p.kernel.DeleteNeighbour(device, hop)
 	}
-	link := nft.Key(c.Address.AsSlice(), gateway.Addr().AsSlice())
-	if delivers && !c.Static { // so that it can ping its gateway, and ask it for names
-		p.kernel.SetRoute(kernel.Route{Table: kernel.LocalTable, To: gateway, Kind: kernel.Local, Device: device})
-		p.kernel.SetElement(ipv4, setLinks, link, nil)
-	} else {
-		p.kernel.DeleteRoute(kernel.LocalTable, gateway)
-		p.kernel.DeleteElement(ipv4, setLinks, link)
+	if f.is4() {
+		p.serveLink(a, delivers && !c.Static)
 	}
 }
 
-func (p *Plane) forget(a netip.Addr, mac addr.MAC) {
-	delete(p.holders, a)
-	p.kernel.DeleteRoute(MeshTable, kernel.Host(a))
-	p.kernel.DeleteElement(ipv4, setClients, a.AsSlice())
-	p.kernel.DeleteElement(ipv4, mapSecond, a.AsSlice())
-	p.kernel.DeleteElement(ipv4, setLeased, station(mac, a))
-	p.serve(&wire.Client{MAC: mac, Address: a}, false, false)
+// serveLink lets a client ping the gateway of its /29, and ask it for names.
+func (p *Plane) serveLink(client netip.Addr, on bool) {
+	gateway := kernel.Host(addr.Gateway(client))
+	p.setMember(ipv4, setLinks, nft.Key(client.AsSlice(), gateway.Addr().AsSlice()), on)
+	if on {
+		p.kernel.SetRoute(kernel.Route{Table: kernel.LocalTable, To: gateway, Kind: kernel.Local, Device: AccessDevice(p.access)})
+	} else {
+		p.kernel.DeleteRoute(kernel.LocalTable, gateway)
+	}
+}
+
+func (p *Plane) forget(f *family, a netip.Addr, mac addr.MAC) {
+	delete(f.holders, a)
+	p.kernel.DeleteRoute(MeshTable, addr.Held(a))
+	p.kernel.DeleteElement(f.table, setClients, a.AsSlice())
+	p.kernel.DeleteElement(f.table, mapSecond, a.AsSlice())
+	p.kernel.DeleteElement(f.table, setLeased, station(mac, a))
+	p.serve(f, a, &wire.Client{MAC: mac}, false, false)
 }
 
 func station(mac addr.MAC, a netip.Addr) []byte { return nft.Key(mac[:], a.AsSlice()) }

@@ -6,7 +6,6 @@ package dataplane
 
 import (
 	"net/netip"
-	"time"
 
 	"smesh/shared/addr"
 	"smesh/shared/config"
@@ -43,22 +42,23 @@ type Plane struct {
 	self    netip.Addr
 	devices []string // those that carry the node's address
 	nodes   map[netip.Addr]bool
-	leases  map[addr.MAC]netip.Addr
-	holders map[netip.Addr]addr.MAC
-	vacated [linkstate.MaxStall/time.Second + 2][]netip.Addr
-	layout  layout
-	placing placing
+	// families has IPv6 after IPv4, unless that is off or the node a relay.
+	families []*family
+	ports    []string // of the access bridge
 }
 
 // New wants the devices, switches and rules that do not depend on the mesh.
 func New(k *kernel.Kernel, view *linkstate.View, plan addr.Plan, access config.Access, role config.Role) *Plane {
 	p := &Plane{
 		kernel: k, view: view, plan: plan, access: access, gateway: role == config.Gateway,
-		leases: map[addr.MAC]netip.Addr{}, holders: map[netip.Addr]addr.MAC{},
-		placing: placing{served: map[netip.Addr]int{}},
+	}
+	for _, space := range plan.Spaces() {
+		if space.Family == addr.IPv4 || p.hasClients() {
+			p.families = append(p.families, newFamily(space))
+		}
 	}
 	k.SetDevice(kernel.Tunnel())
-	k.SetSwitch(kernel.IPv6Switch(kernel.TunnelDevice, "disable_ipv6"), "1")
+	p.keepIPv6Off(kernel.TunnelDevice)
 	p.route(kernel.TunnelDevice)
 	Forward(k, plan, kernel.TunnelDevice)
 	p.routeOwn()
@@ -84,9 +84,10 @@ func (p *Plane) prepareAccess() {
 		p.kernel.SetDevice(kernel.VirtualGateway(p.access.Interface))
 	}
 	for _, name := range []string{device, p.access.Interface} {
-		// The agent alone answers ARP, and clients get no IPv6 way in.
-		p.kernel.SetSwitch(kernel.IPv4Switch(name, "arp_ignore"), "8")
-		p.kernel.SetSwitch(kernel.IPv6Switch(name, "disable_ipv6"), "1")
+		p.kernel.SetSwitch(kernel.IPv4Switch(name, "arp_ignore"), "8") // the agent alone answers ARP
+	}
+	if p.keepIPv6Off(device); device != p.access.Interface {
+		p.kernel.SetSwitch(kernel.IPv6Switch(p.access.Interface, "disable_ipv6"), "1")
 	}
 	if p.access.Isolate {
 		p.kernel.IsolatePorts(p.access.Interface)
@@ -98,6 +99,15 @@ func (p *Plane) prepareAccess() {
 		p.kernel.SetRule(kernel.Rule{Priority: DefaultPriority, In: kernel.TunnelDevice, Table: DefaultTable})
 	}
 }
+
+// keepIPv6Off is for a device that carries clients' packets, in case they are not to be IPv6.
+func (p *Plane) keepIPv6Off(device string) {
+	if !p.hasIPv6() {
+		p.kernel.SetSwitch(kernel.IPv6Switch(device, "disable_ipv6"), "1")
+	}
+}
+
+func (p *Plane) hasIPv6() bool { return len(p.families) > 1 }
 
 // AddBackbone makes an interface carry control messages and tunnelled packets.
 func (p *Plane) AddBackbone(name string) {
@@ -120,25 +130,42 @@ func (p *Plane) route(device string) {
 	}
 }
 
-// Update follows a change of the view, and of the choice of gateway.
-func (p *Plane) Update(change linkstate.Change, gateways choice.Choice) {
+// Update follows a change of the view, and of each family's choice of gateway.
+func (p *Plane) Update(change linkstate.Change, gateways, gateways6 choice.Choice) {
 	moved := p.readdress()
 	if moved || change.Topology || len(change.Nodes) > 0 {
 		p.routeNodes()
-		p.routeNearest(gateways.Nearest)
-		p.placeFlows(gateways)
-		p.setTables(layout{mtu: p.view.MTU(), translates: gateways.Nearest == p.view.Self().ID})
+		for _, f := range p.families {
+			p.followGateways(f, addr.Pick(f.Family, gateways, gateways6), gateways.Nearest)
+		}
 	}
 	if !p.hasClients() {
 		return
 	}
-	if moved {
-		for a := range p.holders {
-			p.routeClient(a)
+	for _, f := range p.families {
+		if moved {
+			for a := range f.holders {
+				p.routeClient(f, a)
+			}
+		}
+		for _, mac := range change.Clients {
+			p.followClient(f, mac)
 		}
 	}
-	for _, mac := range change.Clients {
-		p.followClient(mac)
+}
+
+// followGateways takes a family's choice. DNS is IPv4's gateway's in both, since it needs no IPv6 uplink.
+func (p *Plane) followGateways(f *family, gateways choice.Choice, dns addr.NodeID) {
+	self := p.view.Self().ID
+	p.setTables(f, layout{mtu: p.view.MTU(), self: p.self, translates: gateways.Nearest == self, resolves: dns == self})
+	if p.access.Interface == "" {
+		return
+	}
+	p.routeOut(kernel.DefaultOf(f.Family), gateways.Nearest)
+	p.placeFlows(f, gateways)
+	if f.is6() {
+		p.routeOut(kernel.Host(f.Service), dns)
+		p.refuseIPv6(gateways.Nearest == 0)
 	}
 }
 
@@ -155,7 +182,13 @@ func (p *Plane) readdress() bool {
 		p.kernel.SetAddress(kernel.Address{Device: device, Prefix: kernel.Host(self)})
 	}
 	p.kernel.DeleteRule(p.fromSelf())
-	p.self = self
+	if p.hasIPv6() {
+		p.kernel.DeleteAddress(p.ownAddress6())
+	}
+	if p.self = self; p.hasIPv6() {
+		p.kernel.SetAddress(p.ownAddress6())
+		p.openIPv6()
+	}
 	p.kernel.SetRule(p.fromSelf())
 	return true
 }
@@ -175,28 +208,44 @@ func (p *Plane) routeNodes() {
 			Device: string(peer.FirstHop.Interface), Next: peer.FirstHop.Node.LinkLocal(), Source: p.self,
 		})
 		if p.hasClients() && peer.Mode == wire.Steered {
-			p.tunnel(MeshTable, kernel.Host(p.plan.Alias(a)), a)
+			for _, f := range p.families {
+				p.tunnel(MeshTable, kernel.Host(p.alias(f, a)), a)
+			}
 		}
 	}
 	for a := range p.nodes {
 		if !nodes[a] {
 			p.kernel.DeleteElement(ipv4, setNodes, a.AsSlice())
 			p.kernel.DeleteRoute(MeshTable, kernel.Host(a))
-			p.kernel.DeleteRoute(MeshTable, kernel.Host(p.plan.Alias(a)))
+			for _, f := range p.families {
+				p.kernel.DeleteRoute(MeshTable, kernel.Host(p.alias(f, a)))
+			}
 		}
 	}
 	p.nodes = nodes
 }
 
-func (p *Plane) routeNearest(nearest addr.NodeID) {
+func (p *Plane) alias(f *family, node netip.Addr) netip.Addr {
+	return p.plan.NodeIn(f.Family, p.plan.Alias(node))
+}
+
+// routeOut leads clients' packets to a gateway. With none, IPv4 waits for one, and IPv6 gives way to it.
+func (p *Plane) routeOut(to netip.Prefix, nearest addr.NodeID) {
 	switch gateway := p.view.Peer(nearest); {
-	case p.access.Interface == "":
 	case gateway == nil:
-		p.kernel.SetRoute(kernel.Route{Table: DefaultTable, To: kernel.Default, Kind: kernel.Blackhole})
+		p.kernel.SetRoute(kernel.Route{Table: DefaultTable, To: to, Kind: addr.Pick(addr.FamilyOf(to.Addr()), kernel.Blackhole, kernel.Unreachable)})
 	case gateway == p.view.Self():
-		p.kernel.SetRoute(kernel.Route{Table: DefaultTable, To: kernel.Default, Kind: kernel.Throw})
+		p.kernel.SetRoute(kernel.Route{Table: DefaultTable, To: to, Kind: kernel.Throw})
 	default:
-		p.tunnel(DefaultTable, kernel.Default, gateway.Address)
+		p.tunnel(DefaultTable, to, gateway.Address)
+	}
+}
+
+func (p *Plane) setMember(table nft.TableID, set string, key []byte, member bool) {
+	if member {
+		p.kernel.SetElement(table, set, key, nil)
+	} else {
+		p.kernel.DeleteElement(table, set, key)
 	}
 }
 

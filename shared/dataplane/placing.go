@@ -37,78 +37,74 @@ func reliefMark(gateway netip.Addr) []byte { return nft.Native(markRelief | lowH
 
 func lowHalf(node netip.Addr) uint32 { return addr.Uint32(node) & 0xffff }
 
-func (p *Plane) reliefRule(gateway netip.Addr) kernel.Rule {
+func (p *Plane) reliefRule(f *family, gateway netip.Addr) kernel.Rule {
 	low := lowHalf(gateway)
-	return kernel.Rule{Priority: reliefPriority, In: AccessDevice(p.access), Mark: markRelief | low, Table: reliefTable + kernel.Table(low)}
+	return kernel.Rule{Family: f.Family, Priority: reliefPriority, In: AccessDevice(p.access), Mark: markRelief | low, Table: reliefTable + kernel.Table(low)}
 }
 
 // placeFlows follows the choice. That changes only elements and routes, so no table is rebuilt.
-func (p *Plane) placeFlows(c choice.Choice) {
-	if p.access.Interface == "" || !c.Balancing && !p.placing.on {
+func (p *Plane) placeFlows(f *family, c choice.Choice) {
+	if !c.Balancing && !f.placing.on {
 		return
 	}
-	p.setWays(c.Ways)
-	if p.placing.on = c.Balancing; !c.Balancing {
-		p.kernel.DeleteTable(balance)
-		for a := range p.placing.served {
-			p.placing.served[a] = 0
+	p.setWays(f, c.Ways)
+	if f.placing.on = c.Balancing; !c.Balancing {
+		p.kernel.DeleteTable(f.balance)
+		for a := range f.placing.served {
+			f.placing.served[a] = 0
 		}
 		return
 	}
-	p.kernel.SetTable(p.balanceTable(c.ByHost))
-	for _, protocol := range []byte{unix.IPPROTO_TCP, unix.IPPROTO_UDP, unix.IPPROTO_ICMP} {
+	p.kernel.SetTable(p.balanceTable(f, c.ByHost))
+	for _, protocol := range []byte{unix.IPPROTO_TCP, unix.IPPROTO_UDP, f.ICMPProtocol} {
 		if relief := p.view.Peer(c.Relief); relief != nil {
-			p.kernel.SetElement(balance, mapRelief, []byte{protocol}, reliefMark(relief.Address))
+			p.kernel.SetElement(f.balance, mapRelief, []byte{protocol}, reliefMark(relief.Address))
 		} else {
-			p.kernel.DeleteElement(balance, mapRelief, []byte{protocol})
+			p.kernel.DeleteElement(f.balance, mapRelief, []byte{protocol})
 		}
 	}
 }
 
-func (p *Plane) setWays(ways []choice.Way) {
+func (p *Plane) setWays(f *family, ways []choice.Way) {
 	open := map[netip.Addr]bool{}
 	for _, way := range ways {
 		if a := way.Gateway.Address; a != p.self {
 			open[a] = way.Open
 		}
 	}
-	for a := range p.placing.open {
+	for a := range f.placing.open {
 		if _, stays := open[a]; !stays {
-			p.kernel.DeleteRule(p.reliefRule(a))
-			p.kernel.DeleteRoute(p.reliefRule(a).Table, kernel.Default)
-			p.kernel.DeleteElement(balance, setOwners, reliefMark(a))
-			p.kernel.DeleteElement(balance, setOpen, reliefMark(a))
+			p.kernel.DeleteRule(p.reliefRule(f, a))
+			p.kernel.DeleteRoute(p.reliefRule(f, a).Table, kernel.DefaultOf(f.Family))
+			p.kernel.DeleteElement(f.balance, setOwners, reliefMark(a))
+			p.kernel.DeleteElement(f.balance, setOpen, reliefMark(a))
 		}
 	}
 	for a := range open {
-		p.kernel.SetRule(p.reliefRule(a))
-		p.tunnel(p.reliefRule(a).Table, kernel.Default, a)
-		p.kernel.SetElement(balance, setOwners, reliefMark(a), nil)
-		if open[a] {
-			p.kernel.SetElement(balance, setOpen, reliefMark(a), nil)
-		} else {
-			p.kernel.DeleteElement(balance, setOpen, reliefMark(a))
-		}
+		p.kernel.SetRule(p.reliefRule(f, a))
+		p.tunnel(p.reliefRule(f, a).Table, kernel.DefaultOf(f.Family), a)
+		p.kernel.SetElement(f.balance, setOwners, reliefMark(a), nil)
+		p.setMember(f.balance, setOpen, reliefMark(a), open[a])
 	}
-	p.placing.open = open
+	f.placing.open = open
 }
 
-func (p *Plane) noteServed(client netip.Addr, present bool) {
-	if _, known := p.placing.served[client]; present && !known {
-		p.placing.served[client] = 0
+func (p *Plane) noteServed(f *family, client netip.Addr, present bool) {
+	if _, known := f.placing.served[client]; present && !known {
+		f.placing.served[client] = 0
 	} else if !present && known {
-		delete(p.placing.served, client)
-		p.kernel.DeleteElement(balance, setResidents, client.AsSlice())
+		delete(f.placing.served, client)
+		p.kernel.DeleteElement(f.balance, setResidents, client.AsSlice())
 	}
 }
 
-func (p *Plane) ageClients() {
-	for client, sweeps := range p.placing.served {
-		if !p.placing.on || sweeps == settlingSweeps {
+func (p *Plane) ageClients(f *family) {
+	for client, sweeps := range f.placing.served {
+		if !f.placing.on || sweeps == settlingSweeps {
 			continue
 		}
-		if p.placing.served[client]++; sweeps+1 == settlingSweeps {
-			p.kernel.SetElement(balance, setResidents, client.AsSlice(), nil)
+		if f.placing.served[client]++; sweeps+1 == settlingSweeps {
+			p.kernel.SetElement(f.balance, setResidents, client.AsSlice(), nil)
 		}
 	}
 }

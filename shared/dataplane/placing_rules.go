@@ -9,13 +9,11 @@ import (
 	"github.com/google/nftables/expr"
 	"golang.org/x/sys/unix"
 
-	"smesh/shared/addr"
 	"smesh/shared/kernel/nft"
 )
 
-// balance is the table that gives each flow a mark at its first packet, and the
+// This file has the table that gives each flow a mark at its first packet, and the
 // same mark ever after. The mark 0 stands for whichever gateway is the nearest.
-var balance = nft.TableID{Family: nftables.TableFamilyIPv4, Name: "smesh_balance"}
 
 const (
 	mapConnections = "connections" // a client's TCP port to its mark
@@ -44,10 +42,6 @@ var (
 	tcp = nft.Protocol.Is(unix.IPPROTO_TCP)
 	udp = nft.Protocol.Is(unix.IPPROTO_UDP)
 
-	// All flows from one port go one way, so that every peer sees the address that a STUN server saw.
-	flowKey = []nft.Field{nft.Src, nft.SrcPort}
-	hostKey = []nft.Field{nft.Src, nft.Dst}
-
 	// Asking conntrack anything makes the kernel join fragments before our chains,
 	// which they need, since only the first has the ports.
 	tracked = nft.Ct(expr.CtKeySTATE).Masked(nft.Native(expr.CtStateBitUNTRACKED), nft.Native(0))
@@ -55,8 +49,8 @@ var (
 	markForRelief = nft.Of(nft.Mapped(mapRelief, nft.Protocol), nft.SetMark)
 )
 
-func balanceSets() []nftables.Set {
-	address, port := nftables.TypeIPAddr, nftables.TypeInetService
+func (f *family) balanceSets() []nftables.Set {
+	address, port := f.Address, nftables.TypeInetService
 	memory := func(name string, second nftables.SetDatatype) nftables.Set {
 		return nftables.Set{
 			Name: name, KeyType: nftables.MustConcatSetType(address, second),
@@ -74,48 +68,50 @@ func balanceSets() []nftables.Set {
 }
 
 // balanceTable places whole hosts rather than flows if byHost is set.
-func (p *Plane) balanceTable(byHost bool) nft.Table {
+func (p *Plane) balanceTable(f *family, byHost bool) nft.Table {
 	hostTimeout := pingTimeout
 	if byHost {
 		hostTimeout = flowTimeout
 	}
 	var private []nft.Rule // each means something else behind each uplink
-	for _, prefix := range addr.Private {
-		private = append(private, nft.Of(nft.Dst.Within(prefix), nft.Accept))
+	for _, prefix := range f.Family.Private() {
+		private = append(private, nft.Of(f.Dst.Within(prefix), nft.Accept))
 	}
-	toService := nft.Dst.Is(p.plan.Service().AsSlice()...)
-	return nft.Table{TableID: balance, Lasting: true, Sets: balanceSets(), Chains: slices.Concat(
+	// All flows from one port go one way, so that every peer sees the address that a STUN server saw.
+	flowKey, hostKey := []nft.Field{f.Src, nft.SrcPort}, []nft.Field{f.Src, f.Dst}
+	toService := f.Dst.Is(f.Service.AsSlice()...)
+	return nft.Table{TableID: f.balance, Lasting: true, Sets: f.balanceSets(), Chains: slices.Concat(
 		[]nft.Chain{
 			{Name: "prerouting", Hook: nftables.ChainHookPrerouting, Priority: afterGuards, Rules: []nft.Rule{
 				nft.Of(nft.In.Named(AccessDevice(p.access)), nft.Goto("from_client")),
 			}},
 			{Name: "from_client", Rules: []nft.Rule{
 				// Each query is a flow of its own, and not worth an entry.
-				nft.Of(toService, nft.UDPTo(dnsPort), markForRelief, nft.Goto("steer")),
-				nft.Of(nft.Dst.Within(p.plan.Prefix()), nft.Accept),
+				nft.If(f.is4(), toService, nft.UDPTo(dnsPort), markForRelief, nft.Goto("steer")),
+				nft.Of(f.Dst.Within(f.Prefix), nft.Accept),
 				nft.Jump("private"),
 				nft.If(byHost, nft.Goto(mapHosts)),
 				nft.Of(tcp, nft.Goto(mapConnections)),
 				nft.Of(udp, nft.Goto(mapStreams)),
-				nft.Of(nft.Protocol.Is(unix.IPPROTO_ICMP), nft.ICMPType.Is(echoRequest), nft.Goto(mapHosts)),
+				nft.Of(f.Echo, nft.Goto(mapHosts)),
 			}},
 			{Name: "steer", Rules: []nft.Rule{
 				nft.Of(nft.NotMember(setOpen, nft.Mark), nft.Marked(0), nft.Accept),
 				nft.Of(tracked, nft.Notrack),
 			}},
 			{Name: "private", Rules: private},
-			newFlows(byHost),
+			f.newFlows(byHost),
 		},
-		remembering(mapConnections, flowTimeout, flowKey),
-		remembering(mapStreams, flowTimeout, flowKey),
-		remembering(mapHosts, hostTimeout, hostKey),
+		f.remembering(mapConnections, flowTimeout, flowKey),
+		f.remembering(mapStreams, flowTimeout, flowKey),
+		f.remembering(mapHosts, hostTimeout, hostKey),
 	)}
 }
 
 // newFlows marks a packet that is in no map for the relief, if it surely starts a flow.
-func newFlows(byHost bool) nft.Chain {
-	rules := []nft.Rule{nft.Marked(0), nft.Of(nft.Member(setUnplaced, nft.Src), nft.Return)}
-	resident := nft.Member(setResidents, nft.Src)
+func (f *family) newFlows(byHost bool) nft.Chain {
+	rules := []nft.Rule{nft.Marked(0), nft.Of(nft.Member(setUnplaced, f.SrcClient), nft.Return)}
+	resident := nft.Member(setResidents, f.SrcClient)
 	return nft.Chain{Name: "new", Rules: append(rules,
 		nft.Of(nft.Opens(), nft.If(byHost, resident), markForRelief),
 		nft.Of(nft.Protocol.IsNot(unix.IPPROTO_TCP), resident, markForRelief),
@@ -123,12 +119,12 @@ func newFlows(byHost bool) nft.Chain {
 }
 
 // remembering returns the chains around one map. The first has the map's name.
-func remembering(set string, timeout time.Duration, key []nft.Field) []nft.Chain {
+func (f *family) remembering(set string, timeout time.Duration, key []nft.Field) []nft.Chain {
 	known := "known_" + set
 	keep := []nft.Rule{
 		nft.Of(nft.RememberMark(set, timeout, key...), nft.Goto("steer")),
 		// The flow must not pass for a new one when there is room again.
-		nft.Note(setUnplaced, nft.Src),
+		nft.Note(setUnplaced, f.SrcClient),
 		nft.Marked(0),
 	}
 	orphaned := nft.Of(nft.Mark.IsNot(nft.Native(0)...), nft.NotMember(setOwners, nft.Mark))

@@ -1,13 +1,14 @@
 package dataplane
 
 import (
+	"net/netip"
 	"slices"
 	"time"
 
 	"github.com/google/nftables"
 	"github.com/google/nftables/binaryutil"
-	"golang.org/x/sys/unix"
 
+	"smesh/shared/addr"
 	"smesh/shared/config"
 	"smesh/shared/kernel"
 	"smesh/shared/kernel/nft"
@@ -58,17 +59,21 @@ const (
 
 	dhcpServerPort = 67
 	echoRequest    = 8
-	tcpHeaders     = 40
 )
 
 // layout is what the rules depend on beyond the settings.
 type layout struct {
-	mtu int
-	// translates says that this node is its own clients' gateway.
-	translates bool
+	mtu  int
+	self netip.Addr
+	// translates and resolves say that this node is its own clients' gateway, and their DNS server.
+	translates, resolves bool
 }
 
-var backbone = nftables.Set{Name: setBackbone, KeyType: nftables.TypeIFName, KeyByteOrder: binaryutil.NativeEndian}
+var backbone = interfaces(setBackbone)
+
+func interfaces(name string) nftables.Set {
+	return nftables.Set{Name: name, KeyType: nftables.TypeIFName, KeyByteOrder: binaryutil.NativeEndian}
+}
 
 // closeGates wants nothing forwarded from our interfaces, until the mesh is known.
 func (p *Plane) closeGates() {
@@ -79,89 +84,118 @@ func (p *Plane) closeGates() {
 			nft.If(p.access.Interface != "", nft.In.Named(p.access.Interface), nft.Drop),
 		}},
 	}})
+	// This one stays on a node that carries no IPv6 for clients.
+	p.kernel.SetTable(nft.Table{TableID: ipv6, Sets: []nftables.Set{backbone}, Chains: []nft.Chain{
+		{Name: "input", Hook: nftables.ChainHookInput, Priority: beforeFilter, Rules: append(closedPorts(addr.IPv6),
+			nft.If(p.access.Interface != "", nft.In.Named(AccessDevice(p.access)), nft.Drop),
+		)},
+	}})
 }
 
-func (p *Plane) setTables(l layout) {
-	if l == p.layout {
+func (p *Plane) setTables(f *family, l layout) {
+	if l == f.layout {
 		return
 	}
-	p.layout = l
-	station := nftables.MustConcatSetType(nftables.TypeEtherAddr, nftables.TypeIPAddr)
-	recent := func(name string, timeout time.Duration) nftables.Set {
-		return nftables.Set{Name: name, KeyType: nftables.TypeIPAddr, Dynamic: true, HasTimeout: true, Timeout: timeout}
+	f.layout = l
+	table := nft.Table{TableID: f.table, Sets: f.sets(), Chains: slices.Concat(p.hookChains(f), p.accessChains(f))}
+	if f.is4() {
+		// A stated size gets a plain hash table, which is quicker than one that grows.
+		nodes := nftables.Set{Name: setNodes, KeyType: nftables.TypeIPAddr, Size: 2 * linkstate.MaxNodes}
+		table.Sets = slices.Concat(table.Sets, []nftables.Set{nodes, heard, pinged, f.recent(setBusy, linkstate.TrafficEvery), share(setSeeking, time.Second/4)}, onLinkSets())
+		table.Chains = slices.Concat(table.Chains, p.backboneChains(), p.ownChains(), p.onLinkChains())
+	} else {
+		table.Sets = append(table.Sets, interfaces(setCutOff))
+		table.Chains = append(table.Chains, p.chains6(f)...)
 	}
-	// These keep one station from using up a limit on upcalls.
-	share := func(name string, every time.Duration) nftables.Set {
-		return nftables.Set{Name: name, KeyType: nftables.TypeEtherAddr, Dynamic: true, HasTimeout: true, Timeout: every, Size: 4096}
+	p.kernel.SetTable(table)
+}
+
+func (f *family) recent(name string, timeout time.Duration) nftables.Set {
+	return nftables.Set{Name: name, KeyType: f.Address, Dynamic: true, HasTimeout: true, Timeout: timeout}
+}
+
+// share keeps one station from using up a limit on upcalls.
+func share(name string, every time.Duration) nftables.Set {
+	return nftables.Set{Name: name, KeyType: nftables.TypeEtherAddr, Dynamic: true, HasTimeout: true, Timeout: every, Size: 4096}
+}
+
+func (f *family) sets() []nftables.Set {
+	station := nftables.MustConcatSetType(nftables.TypeEtherAddr, f.Address)
+	return []nftables.Set{
+		backbone, f.recent(setActive, time.Second), share(setStrangers, time.Second/20),
+		{Name: setClients, KeyType: f.Address},
+		{Name: setLeased, KeyType: station},
+		{Name: setServed, KeyType: station},
+		{Name: mapSecond, KeyType: f.Address, IsMap: true, DataType: f.Address},
 	}
-	p.kernel.SetTable(nft.Table{
-		TableID: ipv4,
-		Sets: append([]nftables.Set{
-			backbone, heard, pinged, recent(setBusy, linkstate.TrafficEvery), recent(setActive, time.Second),
-			share(setSeeking, time.Second/4), share(setStrangers, time.Second/20),
-			// A stated size gets a plain hash table, which is quicker than one that grows.
-			{Name: setNodes, KeyType: nftables.TypeIPAddr, Size: 2 * linkstate.MaxNodes},
-			{Name: setClients, KeyType: nftables.TypeIPAddr},
-			{Name: setLeased, KeyType: station},
-			{Name: setServed, KeyType: station},
-			{Name: mapSecond, KeyType: nftables.TypeIPAddr, IsMap: true, DataType: nftables.TypeIPAddr},
-		}, onLinkSets()...),
-		Chains: slices.Concat(p.backboneChains(), p.accessChains(), p.ownChains(), p.onLinkChains()),
-	})
-	p.kernel.SetTable(nft.Table{
-		TableID: ipv6,
-		Sets:    []nftables.Set{backbone},
-		Chains: []nft.Chain{{Name: "input", Hook: nftables.ChainHookInput, Priority: beforeFilter, Rules: []nft.Rule{
-			nft.Of(nft.UDPTo(wire.TunnelPort), nft.Drop),
-			nft.Of(nft.UDPTo(wire.ControlPort), nft.NotMember(setBackbone, nft.In), nft.Drop),
-		}}},
-	})
 }
 
 func upcall(label string) nft.Rule { return nft.Log(LogGroup, label) }
 
+// toNode matches IPv4 for a node. The prefix spares other packets the lookup, and
+// the set spares an uplink that lies within the prefix.
+func (p *Plane) toNode() nft.Rule {
+	return nft.Of(nft.Dst.Within(p.plan.Nodes()), nft.Member(setNodes, nft.Dst))
+}
+
+// backboneChains are for what passes between nodes, which is IPv4 whatever it carries.
 func (p *Plane) backboneChains() []nft.Chain {
-	device, serves := AccessDevice(p.access), p.access.Interface != ""
-	beneath := device != p.access.Interface
-	notBeneath := nft.If(beneath, nft.In.Named(p.access.Interface), nft.Drop)
-	// The prefix spares other packets the lookup, and the set spares an uplink that lies within the prefix.
-	toNode := nft.Of(nft.Dst.Within(p.plan.Nodes()), nft.Member(setNodes, nft.Dst))
-	fromTunnel := nft.In.Named(kernel.TunnelDevice)
 	traffic := nft.Of(nft.UDPTo(wire.TunnelPort), nft.Once(setBusy, nft.Dst), upcall(UpcallTraffic))
 	return []nft.Chain{
-		{Name: "prerouting", Hook: nftables.ChainHookPrerouting, Priority: beforeRaw, Rules: []nft.Rule{
-			nft.If(serves, nft.In.Named(device), nft.Goto("from_client")),
-			nft.Of(toNode, nft.Goto("to_node")),
-			nft.Of(fromTunnel, nft.Member(setClients, nft.Dst), nft.Notrack, nft.Accept),
-			nft.If(!p.gateway, fromTunnel, nft.Drop),
-			// With br_netfilter, a bridge runs this hook under its own name, in place of the device above it.
-			nft.If(beneath, nft.In.Named(p.access.Interface), nft.Goto("from_client")),
-		}},
 		{Name: "to_node", Rules: []nft.Rule{
 			nft.Of(nft.NotMember(setBackbone, nft.In), nft.Drop),
 			nft.Of(nft.Notrack, traffic),
 			noteSender,
 		}},
 		{Name: "output", Hook: nftables.ChainHookOutput, Priority: beforeRaw, Rules: []nft.Rule{
-			nft.Of(toNode, nft.Goto("from_self")),
+			nft.Of(p.toNode(), nft.Goto("from_self")),
 		}},
-		{Name: "from_self", Rules: []nft.Rule{nft.Of(nft.Notrack, traffic), keepClass}},
-		{Name: "input", Hook: nftables.ChainHookInput, Priority: beforeFilter, Rules: []nft.Rule{
-			nft.Of(toNode, nft.Accept), // prerouting has seen where it came from
-			nft.Of(nft.UDPTo(wire.TunnelPort), nft.Drop),
-			nft.Of(nft.UDPTo(wire.ControlPort), nft.Drop),
-			notBeneath,
-			// A gateway's own table decides what else its clients may reach.
-			nft.If(serves && !p.gateway, nft.In.Named(device), nft.Jump("from_client_input")),
+		{Name: "from_self", Rules: []nft.Rule{nft.Of(nft.Notrack, traffic), keepClass, hasClass6}},
+		keepClass6(),
+	}
+}
+
+func (p *Plane) hookChains(f *family) []nft.Chain {
+	device, serves := AccessDevice(p.access), p.access.Interface != ""
+	beneath := device != p.access.Interface
+	notBeneath := nft.If(beneath, nft.In.Named(p.access.Interface), nft.Drop)
+	fromTunnel, fromClient := nft.In.Named(kernel.TunnelDevice), nft.In.Named(device)
+	return []nft.Chain{
+		{Name: "prerouting", Hook: nftables.ChainHookPrerouting, Priority: beforeRaw, Rules: []nft.Rule{
+			nft.If(serves, fromClient, nft.Goto("from_client")),
+			nft.If(f.is4(), p.toNode(), nft.Goto("to_node")),
+			nft.Of(fromTunnel, nft.Member(setClients, f.DstClient), nft.Notrack, nft.Accept),
+			nft.If(!p.gateway, fromTunnel, nft.Drop),
+			// With br_netfilter, a bridge runs this hook under its own name, in place of the device above it.
+			nft.If(beneath, nft.In.Named(p.access.Interface), nft.Goto("from_client")),
 		}},
+		{Name: "input", Hook: nftables.ChainHookInput, Priority: beforeFilter, Rules: slices.Concat(
+			[]nft.Rule{nft.If(f.is4(), p.toNode(), nft.Accept)}, // prerouting has seen where it came from
+			closedPorts(f.Family),
+			[]nft.Rule{
+				notBeneath,
+				nft.If(serves && f.is6(), fromClient, f.Dst.Within(linkLocal), nft.Drop),
+				nft.If(serves && f.is6(), fromClient, f.Dst.Within(multicast), nft.Drop),
+				// A gateway's own table decides what else its clients may reach.
+				nft.If(serves && !p.gateway, fromClient, nft.Jump("from_client_input")),
+			})},
 		{Name: "forward", Hook: nftables.ChainHookForward, Priority: beforeFilter, Rules: []nft.Rule{
-			nft.Of(toNode, nft.Accept),
-			nft.Of(nft.Member(setBackbone, nft.In), nft.Drop),
-			notBeneath,
-			nft.If(p.watchesTraffic(), nft.Out.Named(device), nft.Once(setActive, nft.Dst), upcall(UpcallToClient)),
+			nft.If(f.is4(), p.toNode(), nft.Accept),
+			nft.If(f.is4(), nft.Member(setBackbone, nft.In), nft.Drop),
+			nft.If(serves && f.is6(), fromClient, f.Dst.Within(linkLocal), nft.Drop),
+			nft.If(f.is4(), notBeneath),
+			nft.If(p.watchesTraffic(), nft.Out.Named(device), nft.Once(setActive, f.DstClient), upcall(UpcallToClient)),
 			// Copies are made where a packet enters the mesh, and only there.
-			nft.If(p.hasClients(), nft.In.NotNamed(kernel.TunnelDevice), nft.Mapped(mapSecond, nft.Dst), nft.Dup),
+			nft.If(p.hasClients(), nft.In.NotNamed(kernel.TunnelDevice), nft.Mapped(mapSecond, f.DstClient), nft.Dup),
 		}},
+	}
+}
+
+// closedPorts guards the daemon's own. In IPv6, neighbours reach it on their links.
+func closedPorts(f addr.Family) []nft.Rule {
+	return []nft.Rule{
+		nft.Of(nft.UDPTo(wire.TunnelPort), nft.Drop),
+		nft.Of(nft.UDPTo(wire.ControlPort), nft.If(f == addr.IPv6, nft.NotMember(setBackbone, nft.In)), nft.Drop),
 	}
 }
 
@@ -170,36 +204,44 @@ func (p *Plane) watchesTraffic() bool {
 	return p.access.Interface != "" && p.access.Mode != config.Associated
 }
 
-func (p *Plane) accessChains() []nft.Chain {
+func (p *Plane) accessChains(f *family) []nft.Chain {
 	if p.access.Interface == "" {
 		return nil
 	}
-	leased, toClient := nft.Member(setLeased, nft.EtherSrc, nft.Src), nft.Member(setClients, nft.Dst)
+	leased, toClient := nft.Member(setLeased, nft.EtherSrc, f.SrcClient), nft.Member(setClients, f.DstClient)
+	notService, forAgent := f.Dst.IsNot(f.Service.AsSlice()...), nft.Of(nft.Notrack, nft.Accept)
+	// An IPv6 address may be left over from an earlier prefix, and its client must be told so.
+	plausible := addr.Pick(f.Family, f.Src.Within(f.Prefix), f.Src.Outside(linkLocal))
 	return []nft.Chain{
 		{Name: "from_client", Rules: []nft.Rule{
-			nft.Of(nft.Member(setServed, nft.EtherSrc, nft.Src), nft.Goto("admitted")),
+			// The agent's packet socket may come after this hook, on a bridge.
+			nft.If(f.is6(), f.Dst.Within(linkLocal), forAgent),
+			nft.If(f.is6(), f.Dst.Within(multicast), forAgent),
+			nft.Of(nft.Member(setServed, nft.EtherSrc, f.SrcClient), nft.Goto("admitted")),
 			nft.Of(leased, nft.Limit(1000, 200), upcall(UpcallArrival)),
 			nft.Of(leased, nft.Goto("admitted")),
-			// For the agent's packet socket, which on a bridge may come after this hook.
-			nft.Of(nft.Dst.Is(255, 255, 255, 255), nft.UDPTo(dhcpServerPort), nft.Notrack, nft.Accept),
-			nft.Of(nft.Src.Within(p.plan.Prefix()), nft.Once(setStrangers, nft.EtherSrc), nft.Limit(100, 50), upcall(UpcallStranger)),
+			nft.If(f.is4(), nft.Dst.Is(255, 255, 255, 255), nft.UDPTo(dhcpServerPort), forAgent),
+			nft.Of(plausible, nft.Once(setStrangers, nft.EtherSrc), nft.Limit(100, 50), upcall(UpcallStranger)),
 			nft.Drop,
 		}},
 		{Name: "admitted", Rules: []nft.Rule{
-			nft.If(p.watchesTraffic(), nft.Once(setActive, nft.Src), upcall(UpcallFromClient)),
-			nft.Of(nft.Dst.Within(p.plan.Prefix()), onLinkQueries),
-			nft.Of(nft.Dst.Within(p.plan.Prefix()), nft.Jump("within_mesh")),
-			nft.If(!p.layout.translates, nft.Notrack),
+			nft.If(p.watchesTraffic(), nft.Once(setActive, f.SrcClient), upcall(UpcallFromClient)),
+			nft.If(f.is4(), f.Dst.Within(f.Prefix), onLinkQueries),
+			nft.Of(f.Dst.Within(f.Prefix), nft.Jump("within_mesh")),
+			nft.If(f.is6(), nft.Opens(), nft.Member(setCutOff, nft.In), nft.Reset),
+			nft.If(!f.layout.translates, nft.Notrack),
 		}},
 		{Name: "within_mesh", Rules: []nft.Rule{
-			nft.Of(nft.Dst.Within(p.plan.Nodes()), nft.Dst.IsNot(p.plan.Service().AsSlice()...), nft.Drop),
+			nft.Of(f.Dst.Within(f.Nodes), notService, nft.Drop),
 			nft.If(p.access.Isolate, toClient, nft.Drop),
-			nft.Of(toClient, nft.SYN(), nft.ClampMSS(uint16(p.layout.mtu-wire.TunnelOverhead-tcpHeaders))),
+			nft.Of(toClient, nft.SYN(), nft.ClampMSS(uint16(f.layout.mtu-wire.TunnelOverhead-f.headers()))),
 			nft.Of(toClient, nft.Notrack, nft.Accept),
-			nft.Of(nft.Dst.IsNot(p.plan.Service().AsSlice()...), nft.Once(setSeeking, nft.EtherSrc), nft.Limit(50, 10), upcall(UpcallUnknown)),
+			nft.If(f.is4(), notService, nft.Once(setSeeking, nft.EtherSrc), nft.Limit(50, 10), upcall(UpcallUnknown)),
+			nft.If(f.is6(), notService, nft.Drop),
+			nft.If(f.is6(), nft.If(!f.layout.resolves, nft.Notrack), nft.Accept),
 		}},
 		{Name: "from_client_input", Rules: []nft.Rule{
-			nft.Of(nft.Dst.Within(p.plan.Prefix()), nft.Protocol.Is(unix.IPPROTO_ICMP), nft.ICMPType.Is(echoRequest), nft.Accept),
+			nft.Of(f.Dst.Within(f.Prefix), f.Echo, nft.Accept),
 			nft.Drop,
 		}},
 	}

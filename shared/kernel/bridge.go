@@ -4,6 +4,7 @@ import (
 	"errors"
 	"slices"
 
+	"github.com/google/nftables"
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 )
@@ -41,4 +42,27 @@ func (k *Kernel) applyPorts() error {
 		k.journal.Ports, k.journal.changed = ours, true
 	}
 	return errors.Join(errs...)
+}
+
+// Ports returns the names of a bridge's.
+func (k *Kernel) Ports(bridge string) (names []string) {
+	for name, port := range k.links {
+		if port.Master != 0 && port.Master == k.links[bridge].Index {
+			names = append(names, name)
+		}
+	}
+	return names
+}
+
+// CanFilterBridges asks once. A kernel that cannot would refuse all our tables along with that one.
+func (k *Kernel) CanFilterBridges() error {
+	if !k.filtersBridges.asked {
+		table := &nftables.Table{Family: nftables.TableFamilyBridge, Name: "probe_" + tablePrefix}
+		conn := new(nftables.Conn)
+		conn.AddTable(table)
+		conn.AddChain(&nftables.Chain{Table: table, Name: "forward", Type: nftables.ChainTypeFilter, Hooknum: nftables.ChainHookForward, Priority: nftables.ChainPriorityFilter})
+		conn.DelTable(table)
+		k.filtersBridges.asked, k.filtersBridges.err = true, wrap(conn.Flush(), "filter the access bridge")
+	}
+	return k.filtersBridges.err
 }

@@ -43,7 +43,11 @@ type Kernel struct {
 	routes     ledger[routeKey, Route]
 	neighbours ledger[neighbourKey, addr.MAC]
 	// isolated names the bridge whose ports are kept apart, if any.
-	isolated string
+	isolated       string
+	filtersBridges struct {
+		asked bool
+		err   error
+	}
 	// byDevice says that the kernel can forward IPv6 from single devices. If not, forwarding lists ours.
 	byDevice   bool
 	forwarding []string

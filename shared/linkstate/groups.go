@@ -63,7 +63,9 @@ func (v *View) LeasesNear(a netip.Addr) []Claim {
 			leases = append(leases, lease)
 		}
 	}
-	slices.SortFunc(leases, byRight)
+	slices.SortFunc(leases, func(a, b Claim) int {
+		return cmp.Or(TrueFirst(a.Router.Reachable, b.Router.Reachable), a.MAC.Compare(b.MAC))
+	})
 	return leases
 }
 
@@ -113,10 +115,12 @@ func (v *View) Anycast() []*Peer {
 	if slices.ContainsFunc(gateways, func(p *Peer) bool { return p.Gateway.Healthy }) {
 		gateways = slices.DeleteFunc(gateways, func(p *Peer) bool { return !p.Gateway.Healthy })
 	}
-	slices.SortStableFunc(gateways, func(a, b *Peer) int {
-		return cmp.Or(TrueFirst(!a.Suspect, !b.Suspect), cmp.Compare(a.Cost, b.Cost))
-	})
+	slices.SortStableFunc(gateways, byNearness)
 	return gateways
+}
+
+func byNearness(a, b *Peer) int {
+	return cmp.Or(TrueFirst(!a.Suspect, !b.Suspect), cmp.Compare(a.Cost, b.Cost))
 }
 
 // MTU returns the smallest of any reachable node's links.

@@ -21,7 +21,7 @@ func (n *Node) apply(now time.Time) time.Time {
 		if change.Topology || len(change.Nodes) > 0 {
 			n.chooseGateway()
 		}
-		n.plane.Update(change, n.chooser.Choice())
+		n.plane.Update(change, n.chooser.Choice(), n.chooser6.Choice())
 		n.record(now, change, n.ready)
 		for _, follow := range n.followers {
 			follow(now, change)
@@ -35,6 +35,7 @@ func (n *Node) apply(now time.Time) time.Time {
 func (n *Node) chooseGateway() {
 	old := n.Gateway()
 	n.chooser.Choose(n.View())
+	n.chooser6.Choose(n.View().ForIPv6())
 	if n.Gateway() != old && n.Settings.Access.Interface != "" {
 		n.Emit(control.Event{Kind: control.EventGateway, From: n.View().Name(old), To: n.View().Name(n.Gateway())})
 	}

@@ -65,6 +65,7 @@ type Node struct {
 	machine         *linkstate.Machine
 	plane           *dataplane.Plane
 	chooser         choice.Chooser
+	chooser6        choice.Chooser
 	fastPath        fastPath
 	snapshot        snapshot
 	neighbourTables neighbourTables

@@ -76,13 +76,13 @@ func (n *Node) run(warm bool, start func(*Node) error) error {
 	s := n.Settings
 	n.machine = linkstate.New(n.started, linkstate.Config{
 		ID:   n.Identity.ID(),
-		Self: wire.Node{Name: s.Name, Session: n.Session(), Key: n.Identity.Public(), Mode: modeOf(s.Access), Version: n.Version, Features: wire.OurFeatures},
+		Self: wire.Node{Name: s.Name, Session: n.Session(), Key: n.Identity.Public(), Mode: modeOf(s.Access), Version: n.Version, Features: wire.OurFeatures, Prefix6: n.Plan.Prefix6()},
 		Plan: n.Plan, Warm: warm, Former: loadSnapshot(s.RunDir),
 		HelloInterval: s.Mesh.HelloInterval, ProbeInterval: s.Mesh.ProbeInterval, DeadAfter: s.Mesh.DeadAfter,
 		RateKbit: uint32(s.Mesh.RateMbit) * 1000, OnlyExits: s.Uplink.WithoutExit == config.Block,
 		Random: rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())),
 	}, linkOutput{n.Transport, n})
-	n.chooser.Balance = s.Mesh.Balance
+	n.chooser.Balance, n.chooser6.Balance = s.Mesh.Balance, s.Mesh.Balance
 	n.neighbourTables = sizeNeighbourTables(n.Kernel, s.Access)
 	n.plane = dataplane.New(n.Kernel, n.View(), n.Plan, s.Access, n.Role)
 	n.backbone = &backbone{kernel: n.Kernel, machine: n.machine, plane: n.plane, kinds: map[linkstate.Interface]linkstate.Kind{}}
@@ -93,6 +93,8 @@ func (n *Node) run(warm bool, start func(*Node) error) error {
 	n.fastPath, n.snapshot = fastPath{node: n, options: n.Options}, snapshot{options: n.Options, machine: n.machine}
 	n.warnOfMissing()
 	n.OnInterfaces(n.warnOfMissing)
+	n.OnInterfaces(n.guardBridge)
+	n.guardBridge()
 	n.OnInterfaces(func() { n.fastPath.offer(n.devices()) })
 	n.OnInterfaces(n.announceMACs)
 	for _, name := range s.Mesh.Interfaces {
@@ -143,7 +145,7 @@ func (n *Node) watchKernel() error {
 		return err
 	}
 	n.OnUpcall(dataplane.UpcallTraffic, n.noteTraffic)
-	const ipHeader = 20
+	const ipHeader = 40
 	stop, err := kernel.ListenLog(n.Context(), dataplane.LogGroup, ipHeader, func(l kernel.Logged) {
 		n.Do(func(now time.Time) {
 			if take := n.upcalls[l.Label]; take != nil {

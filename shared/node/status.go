@@ -41,6 +41,7 @@ func (n *Node) Status() control.Status {
 			Warnings: n.warnings(raised, counters), Counters: counters,
 		}
 		n.describeExits(&s)
+		n.describeIPv6(&s)
 		served := map[addr.NodeID]int{}
 		for mac := range view.Clients() {
 			if lease, _ := view.Lease(mac); !lease.Away {
@@ -72,7 +73,7 @@ func (n *Node) warnings(all []control.Warning, counters map[string]uint64) []con
 		"join with a token; or save what `smesh-gateway key` prints on a gateway of that mesh as "+n.Settings.Mesh.KeyFile+", and reload. Its key file is stale after a rotation")
 	add(alone && !otherKey, "no-neighbours", "no other node is heard on the backbone",
 		"check the links, and that firewalls let UDP 4796 and ICMPv6 in on mesh.interfaces")
-	all = append(all, n.exitWarnings()...)
+	all = slices.Concat(all, n.exitWarnings(), n.ipv6Warnings())
 	add(n.ready && len(n.View().Anycast()) == 0, "no-gateway", "no gateway is reachable", "start one, or check the links toward it")
 	add(n.machine.SharesIdentity(time.Now()), "shared-identity", "another node seems to have this node's identity",
 		"on the copy, stop the daemon and empty its state_dir")
@@ -141,7 +142,8 @@ func (n *Node) Clients() []control.Client {
 		clients, addWay := []control.Client{}, n.clientWays()
 		for mac := range n.View().Clients() {
 			lease, _ := n.View().Lease(mac)
-			c := control.Client{Name: lease.Name, MAC: mac, Address: lease.Address, Station: lease.Behind, Members: []string{}}
+			c := control.Client{Name: lease.Name, MAC: mac, Station: lease.Behind, Members: []string{}}
+			c.Address, c.Prefix6 = n.addresses(lease)
 			for _, member := range n.View().DataGroup(mac) {
 				c.Members = append(c.Members, member.Router.Name)
 			}

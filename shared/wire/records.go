@@ -67,6 +67,8 @@ type Node struct {
 	Features Features `cbor:"9,keyasint,omitempty"`
 	// MACs let an operator find the node by what its label or a radio's log says.
 	MACs []addr.MAC `cbor:"10,keyasint,omitempty"`
+	// Prefix6 is the mesh's IPv6 prefix as this node has it.
+	Prefix6 netip.Prefix `cbor:"22,keyasint,omitzero"`
 }
 
 // Link is a usable link from the origin to a neighbour.
@@ -168,6 +170,9 @@ type Client struct {
 	ID     uint32 `cbor:"11,keyasint,omitempty"`
 	// Subnet is the client's IPv6 /64, if it has one.
 	Subnet addr.Subnet `cbor:"22,keyasint,omitempty"`
+	// Only6 is set while the client has not taken Address, which is then only kept
+	// for it. It is an IPv6 address at which the client answers probes.
+	Only6 netip.Addr `cbor:"23,keyasint,omitzero"`
 }
 
 // Station returns the MAC that the client's frames carry. Limits bind it.

@@ -126,6 +126,11 @@ func (f Field) Is(value ...byte) Rule { return f.compare(expr.CmpOpEq, value) }
 // IsNot matches all but a value.
 func (f Field) IsNot(value ...byte) Rule { return f.compare(expr.CmpOpNeq, value) }
 
+// Between matches a field of one byte against a range.
+func (f Field) Between(low, high byte) Rule {
+	return append(f.compare(expr.CmpOpGte, []byte{low}), &expr.Cmp{Op: expr.CmpOpLte, Register: Register, Data: []byte{high}})
+}
+
 // Masked matches the bits of mask against a value.
 func (f Field) Masked(mask, value []byte) Rule { return f.And(mask).Is(value...) }
 

@@ -95,3 +95,9 @@ func setAddress(offset uint32) Rule {
 		CsumType: expr.CsumTypeInet, CsumOffset: 10, CsumFlags: unix.NFT_PAYLOAD_L4CSUM_PSEUDOHDR,
 	}}
 }
+
+// SetSrc6 is SetSrc for IPv6, whose header has no checksum.
+var SetSrc6 = Rule{&expr.Payload{
+	OperationType: expr.PayloadWrite, SourceRegister: Register, Base: expr.PayloadBaseNetworkHeader, Offset: 8, Len: 16,
+	CsumFlags: unix.NFT_PAYLOAD_L4CSUM_PSEUDOHDR,
+}}

@@ -23,6 +23,9 @@ type Status struct {
 	UptimeSeconds float64 `json:"uptime_seconds"`
 	// Gateway names the gateway that new flows from here use, if any.
 	Gateway string `json:"gateway"`
+	// Prefix6 is set while clients get IPv6, and Gateway6 is Gateway for that.
+	Prefix6  netip.Prefix `json:"prefix6,omitzero"`
+	Gateway6 string       `json:"gateway6,omitempty"`
 	// Exits share the new connections, and Gateway is then one of them. Line names
 	// the site whose line leads there.
 	Exits []string `json:"exits,omitempty"`
@@ -118,6 +121,8 @@ type Client struct {
 	Address netip.Addr `json:"address"`
 	// Station is set for a device that shares the MAC of a repeater or a host. MAC is then made up.
 	Station addr.MAC `json:"station,omitzero"`
+	// Prefix6 is its /64. A client that speaks only IPv6 has no Address.
+	Prefix6 netip.Prefix `json:"prefix6,omitzero"`
 	// Router is the serving router, and empty while the client is away.
 	Router string `json:"router"`
 	// Exit owns its new connections, and Line names the site whose line they take unless that is congested.

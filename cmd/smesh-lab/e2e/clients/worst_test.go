@@ -119,13 +119,10 @@ func TestWorstClientHarmsNoOther(t *testing.T) {
 	})
 }
 
-func TestClientFindsNoIPv6AndInjectsNoText(t *testing.T) {
+func TestClientInjectsNoText(t *testing.T) {
 	t.Parallel()
 	l := labtest.Start(t, yard(config.Associated, nil, scenario.Client{Name: "rogue", Manual: true}))
 	a, air := l.Node("a"), radioOf(t, l.Clients[0])
-	if addresses := sh(t, a.Namespace, "ip -6 address show dev wlan0; ip -6 address show dev smesh-ap"); addresses != "" {
-		t.Errorf("the access interface has %s", addresses)
-	}
 	air.lease(dhcpv4.WithOption(dhcpv4.OptHostName("evil\x1b[2J\nforged")))
 	must(t, l.Await(patience, func() error {
 		for range 250 {

@@ -67,6 +67,10 @@ func (c *Client) build() (err error) {
 	if c.Namespace, err = l.Namespace(); err != nil {
 		return err
 	}
+	// Until it is started, it must not ask for IPv6 either. Its addresses then work at once.
+	if err := errors.Join(c.Sysctl("net.ipv6.conf.default.disable_ipv6", "1"), c.Sysctl("net.ipv6.conf.default.accept_dad", "0")); err != nil {
+		return err
+	}
 	access := l.iface(c.Namespace, AccessInterface, 0)
 	access.Profile = l.Scenario.AccessProfile
 	if c.Port, err = l.access.Attach(access); err != nil {
@@ -81,9 +85,10 @@ func (c *Client) build() (err error) {
 	return os.Mkdir(c.Dir, 0o700)
 }
 
-// Start takes the fixed address, or else starts busybox udhcpc. It does not
-// wait for a lease.
+// Start turns IPv6 on, and takes the fixed address, or else starts busybox udhcpc.
+// It does not wait for a lease.
 func (c *Client) Start() {
+	c.StartIPv6()
 	if c.Spec.Address.IsValid() {
 		c.lab.Check(c.takeFixedAddress())
 		return
@@ -121,11 +126,13 @@ func (c *Client) DHCP() *Process {
 
 // Addr returns the client's address, or the zero value until it has both an
 // address and a route to the far end.
-func (c *Client) Addr() netip.Addr {
-	routes, err := c.Netlink.RouteGet(FarAddr.AsSlice())
+func (c *Client) Addr() netip.Addr { return c.sourceFor(FarAddr) }
+
+func (c *Client) sourceFor(host netip.Addr) netip.Addr {
+	routes, err := c.Netlink.RouteGet(host.AsSlice())
 	if err != nil || len(routes) == 0 {
 		return netip.Addr{}
 	}
-	address, _ := netip.AddrFromSlice(routes[0].Src.To4())
-	return address
+	address, _ := netip.AddrFromSlice(routes[0].Src)
+	return address.Unmap()
 }
