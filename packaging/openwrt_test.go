@@ -7,6 +7,7 @@ import (
 	"bytes"
 	"compress/gzip"
 	"errors"
+	"fmt"
 	"io"
 	"maps"
 	"os"
@@ -16,9 +17,15 @@ import (
 	"testing"
 )
 
-// routers maps OpenWrt's architectures to QEMU's.
+// routers maps OpenWrt's architectures to QEMU's, with one of each compile.
 var routers = map[string]string{
-	"mipsel_24kc": "mipsel", "mips_24kc": "mips", "arm_cortex-a7_neon-vfpv4": "arm", "aarch64_cortex-a53": "aarch64", "x86_64": "x86_64",
+	"mipsel_74kc": "mipsel", "mips_24kc": "mips", "arm_cortex-a9": "arm", "aarch64_generic": "aarch64", "x86_64": "x86_64",
+}
+
+// architectures returns all that have packages.
+func architectures(t *testing.T) []string {
+	t.Helper()
+	return strings.Fields(sh(t, "cut -d ' ' -f 2- packaging/openwrt/architectures"))
 }
 
 // unpack reads a gzipped tar as strictly as opkg does, which knows no PAX headers.
@@ -67,7 +74,13 @@ func TestIpks(t *testing.T) {
 			if err := os.WriteFile(program, binary, 0o755); err != nil {
 				t.Fatal(err)
 			}
+			if cpu == "arm" {
+				t.Setenv("QEMU_CPU", "cortex-a9,vfp=off,neon=off") // as in Broadcom's routers
+			}
 			runsCheck(t, cpu, program)
+			if !strings.Contains(string(control["./control"]), fmt.Sprintf("Installed-Size: %d\n", len(outer["./data.tar.gz"])*5/4)) {
+				t.Errorf("opkg must look for somewhat more than %d bytes of flash:\n%s", len(ipk), control["./control"])
+			}
 			const mebibyte = 1 << 20
 			binarySize, ipkSize := float64(len(binary))/mebibyte, float64(len(ipk))/mebibyte
 			t.Logf("program %.2f MiB, ipk %.2f MiB", binarySize, ipkSize)
@@ -78,9 +91,12 @@ func TestIpks(t *testing.T) {
 	}
 }
 
-func TestApksNameTheirArchitecture(t *testing.T) {
-	for arch := range routers {
-		apk := built(t, "smesh-agent", arch, "apk")
+func TestPackagesNameTheirArchitecture(t *testing.T) {
+	common := []string{"mipsel_24kc", "mipsel_74kc", "mips_24kc", "arm_cortex-a7_neon-vfpv4", "arm_cortex-a9_vfpv3-d16",
+		"arm_cortex-a15_neon-vfpv4", "aarch64_generic", "aarch64_cortex-a53", "aarch64_cortex-a72", "x86_64"}
+	for _, arch := range common {
+		ipk, apk := built(t, "smesh-agent", arch, "ipk"), built(t, "smesh-agent", arch, "apk")
+		contains(t, sh(t, `tar -xzOf "$1" ./control.tar.gz | tar -xzO ./control`, ipk), "Architecture: "+arch+"\n")
 		contains(t, sh(t, `tar -xzOf "$1" .PKGINFO; tar -tzf "$1"`, apk), "arch = "+arch+"\n", "depend = kmod-vxlan", ".post-upgrade", "usr/bin/smesh-agent")
 	}
 }

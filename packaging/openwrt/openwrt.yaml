@@ -12,11 +12,12 @@ scripts:
   preremove: openwrt/prerm
 apk:
   scripts:
-    postupgrade: openwrt/post-upgrade
+    postupgrade: openwrt/postinst
 contents:
   - {src: program, dst: /usr/bin/smesh-agent, file_info: {mode: 0755}}
   - {src: settings.yaml, dst: /etc/smesh/agent.yaml, type: config|noreplace, file_info: {mode: 0644}}
   - {src: openwrt/init, dst: /etc/init.d/smesh-agent, file_info: {mode: 0755}}
   - {src: openwrt/keep, dst: /lib/upgrade/keep.d/smesh-agent, file_info: {mode: 0644}}
+  - {src: resolver, dst: /usr/libexec/smesh/resolver-agent, file_info: {mode: 0755}}
   - {src: openwrt/uci-firewall, dst: /usr/libexec/smesh/uci-firewall, file_info: {mode: 0755}}
   - {src: openwrt/uci-radio, dst: /usr/libexec/smesh/uci-radio, file_info: {mode: 0755}}
