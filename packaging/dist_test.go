@@ -64,7 +64,7 @@ func runsCheck(t *testing.T, cpu, program string) {
 
 func TestChecksumsCoverEveryPackage(t *testing.T) {
 	out := sh(t, `cd "$SMESH_DIST"; sha256sum --check --strict SHA256SUMS`)
-	if got := strings.Count(out, ": OK"); got != 4+2*len(routers) {
+	if got := strings.Count(out, ": OK"); got != 4+2*len(architectures(t)) {
 		t.Errorf("%d packages:\n%s", got, out)
 	}
 }
@@ -74,7 +74,8 @@ func TestAnotherPlaceAndTimeGiveTheSameBytes(t *testing.T) {
 		git clone -q "file://$PWD" "$1/copy"
 		git ls-files -z --cached --others --exclude-standard | tar -c --null -T - --ignore-failed-read | tar -x -m -C "$1/copy"
 		TZ=Asia/Tokyo "$1/copy/packaging/build" "$1/dist"
-		diff "$SMESH_DIST/SHA256SUMS" "$1/dist/SHA256SUMS"`, t.TempDir())
+		diff "$SMESH_DIST/SHA256SUMS" "$1/dist/SHA256SUMS"
+		diff -r "$SMESH_DIST/feed" "$1/dist/feed"`, t.TempDir())
 }
 
 func TestWireFormatOnBigEndianMIPS(t *testing.T) {

@@ -1,3 +1,3 @@
 // Package packaging holds what `make packages` puts into the .deb, .ipk and
-// .apk files. Its only Go code is their tests, which `make test-packages` runs.
+// .apk files. Its own Go code is their tests, which `make test-packages` runs.
 package packaging
