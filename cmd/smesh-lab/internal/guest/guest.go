@@ -1,5 +1,6 @@
 // Package guest runs a program under Debian's kernel in QEMU, for what the
-// host's kernel may lack: emulated radios, WireGuard, netem and batman-adv.
+// host's kernel may lack: emulated radios, WireGuard, netem, batman-adv, and
+// the other byte order.
 //
 // A guest has no network device and no disk, and sees only the files it is
 // given. Its clock counts instructions, a thousand million to the second, and
@@ -32,6 +33,9 @@ type Job struct {
 	Programs []string
 	// Packages are the Debian packages to install on the host if it lacks them.
 	Packages []string
+	// BigEndian runs it on a machine of BigEndianArch, for which its programs must
+	// be built. That has Busybox, nft and ethtool, and takes no Packages.
+	BigEndian bool
 	// Output receives the command's standard output and error as they come.
 	Output io.Writer
 }
@@ -46,10 +50,15 @@ const quickly = "mitigations=off norandmaps cryptomgr.notests init_on_alloc=0"
 // Run boots a guest, runs the job, and returns the command's exit status. It
 // must be called within the source tree, whose .cache keeps the kernel.
 func Run(ctx context.Context, job Job) (status int, err error) {
-	if runtime.GOARCH != "amd64" {
-		return 0, errors.New("a guest runs the host's programs on an amd64 kernel, so it needs an amd64 host")
+	var m machine
+	switch {
+	case job.BigEndian:
+		m, err = bigEndianMachine(ctx)
+	case runtime.GOARCH == "amd64":
+		m, err = hostMachine(ctx, job.Packages)
+	default:
+		err = errors.New("a guest runs the host's programs on an amd64 kernel, so it needs an amd64 host")
 	}
-	kernel, err := prepare(ctx, job.Packages)
 	if err != nil {
 		return 0, err
 	}
@@ -58,16 +67,15 @@ func Run(ctx context.Context, job Job) (status int, err error) {
 		return 0, err
 	}
 	defer func() { _ = os.RemoveAll(dir) }()
-	if err := writeImage(ctx, dir, kernel, job); err != nil {
+	if err := writeImage(ctx, dir, m, job); err != nil {
 		return 0, fmt.Errorf("build the guest's files: %w", err)
 	}
 
-	qemu := exec.CommandContext(ctx, "qemu-system-x86_64",
+	qemu := exec.CommandContext(ctx, m.qemu, append(m.options,
 		"-nodefaults", "-nic", "none", "-display", "none", "-no-reboot", "-m", "2G",
-		"-accel", "tcg", "-cpu", "qemu64,+rdrand", "-icount", "shift=0,sleep=off", "-rtc", "clock=vm",
-		"-serial", "file:console", "-serial", "stdio", "-serial", "file:status",
-		"-kernel", kernel.image, "-initrd", imageName,
-		"-append", "console=ttyS0 loglevel=4 panic=-1 "+quickly)
+		"-accel", "tcg", "-icount", "shift=0,sleep=off", "-rtc", "clock=vm",
+		"-kernel", m.kernel.image, "-initrd", imageName,
+		"-append", m.ports+" loglevel=4 panic=-1 "+quickly)...)
 	var complaints strings.Builder
 	qemu.Dir, qemu.Stdout, qemu.Stderr = dir, job.Output, &complaints
 	qemu.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}

@@ -19,7 +19,7 @@ const imageName = "initramfs"
 // networkModules picks the modules that a guest can load. All of them together
 // would take longer to unpack than most jobs take to run.
 var networkModules = regexp.MustCompile(`^kernel/(crypto|lib|net/(netfilter|netlink|ipv4|ipv6|bridge|sched|batman-adv))/` +
-	`|/(veth|tun|dummy|macvlan|vxlan|wireguard|mac80211_hwsim)\.ko`)
+	`|/(veth|tun|dummy|macvlan|vxlan|wireguard|mac80211_hwsim|virtio_console)\.ko`)
 
 var libraryPath = regexp.MustCompile(`(/\S+) \(0x`)
 
@@ -27,14 +27,14 @@ var libraryPath = regexp.MustCompile(`(/\S+) \(0x`)
 type image map[string]string
 
 // writeImage packs the guest's whole file system into dir.
-func writeImage(ctx context.Context, dir string, k kernel, job Job) error {
-	files := image{}
-	for _, name := range slices.Concat([]string{"busybox", "modprobe", job.Command[0]}, job.Programs) {
+func writeImage(ctx context.Context, dir string, m machine, job Job) error {
+	files := m.tools
+	for _, name := range append([]string{job.Command[0]}, job.Programs...) {
 		if err := files.addProgram(ctx, name); err != nil {
 			return err
 		}
 	}
-	if err := files.addModules(k); err != nil {
+	if err := files.addModules(m.kernel); err != nil {
 		return err
 	}
 	tree := filepath.Join(dir, "tree")

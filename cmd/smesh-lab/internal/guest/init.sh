@@ -1,5 +1,5 @@
 #!/usr/bin/busybox sh
-# The guest's first process. Ports: ttyS0 console, ttyS1 output, ttyS2 exit status.
+# The guest's first process. The kernel's command line names the ports for output and exit status.
 /usr/bin/busybox mkdir -p /bin /sbin /dev /proc /sys /run /tmp /etc /root /var
 /usr/bin/busybox --install -s /bin
 export PATH=/usr/bin:/bin HOME=/root
@@ -14,7 +14,10 @@ mkdir /dev/shm
 ln -s /proc/self/fd /dev/fd
 ip link set lo up
 
-exec 3>/dev/ttyS1 4>/dev/ttyS2
+[ -e "/dev/$status" ] || modprobe virtio_console
+until [ -e "/dev/$status" ]; do sleep 0.1; done
+exec 3>"/dev/$output" 4>"/dev/$status"
+unset output status
 stty raw <&3
 cd /tmp || exit
 sh /job </dev/null >&3 2>&3 3>&- 4>&-
