@@ -45,6 +45,9 @@ func TestACallTakesAnotherLineWithin500ms(t *testing.T) {
 		worst := 0
 		for seed := range uint64(40) {
 			net, exit, sites := underExit(t, seed, lines...)
+			// The other line is full in every second run.
+			sites[1].Publish(wire.Record{Load: &wire.Load{Congested: seed%2 == 1}})
+			sites[1].Poke()
 			up, down := sites[0].Stream(exit, interval, 200), exit.Stream(sites[0], interval, 200)
 			net.Run(3*time.Second + time.Duration(seed)*37*time.Millisecond)
 			sim.Cut(sites[0], exit)

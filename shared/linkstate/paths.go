@@ -27,6 +27,9 @@ type Path struct {
 func (p Path) extend(near, far *Peer, out, back wire.Link) Path {
 	congested := near.Load.Congested || far.Load.Congested
 	cost, queue := max(linkCost(out, congested), linkCost(back, congested)), millis(max(out.QueueMS, back.QueueMS))
+	if (out.Suspect || back.Suspect) && (near.IsExit() || far.IsExit()) {
+		cost *= 2 // a line that is only full will do better
+	}
 	if out.Internet || back.Internet {
 		p.CrossesInternet, p.InternetCost = true, p.InternetCost+cost
 		if congested { // the uplinks' checks know of it sooner

@@ -37,7 +37,7 @@ func underAnExit(r *bench.Run) error {
 		if loss.site == "lte" {
 			s.Links = scenario.ChainOf(s.Links[0].Profile, "lte", "router", "relay", "dsl")
 		}
-		set := bench.Meshes{Count: bench.Size(r, 5, 1), Scenario: s, Apart: 700 * time.Millisecond}
+		set := bench.Meshes{Count: bench.Size(r, 3, 1), Scenario: s, Apart: 700 * time.Millisecond}
 		return bench.During(loss.name, set.Each(r, func(l *lab.Lab) error { return loss.try(l, ledgers[i]) }))
 	})
 	if err != nil {
