@@ -30,6 +30,8 @@ func chain(names ...string) scenario.Scenario {
 	return s
 }
 
+var exit = scenario.Node{Name: "exit", Relay: true, Uplink: &scenario.Uplink{Exit: true}}
+
 func shell(t *testing.T, n *lab.Node, script string) string {
 	t.Helper()
 	out, err := n.Run("sh", "-ec", script)

@@ -34,6 +34,10 @@ func TestSavedRulesetLoads(t *testing.T) {
 				s.Settings = scenario.Settings{"access.isolate": "true", "uplink.sticky_address": "true", "uplink.allow_private": "[192.168.7.0/24]", "uplink.max_flows_per_client": "100"}
 			}
 			s.Nodes[0].Settings = scenario.Settings{"uplink.forward": `[{protocol: tcp, port: 8080, to: "10.1.0.1:80"}, {protocol: udp, port: 8080, to: "10.1.0.1:80"}]`}
+			if mode == config.Steered {
+				s.Settings = scenario.Settings{"uplink.without_exit": "block"}
+				s.Nodes = append(s.Nodes, exit)
+			}
 			l := labtest.Start(t, s)
 			phone := l.Client("phone")
 			labtest.Call(t, phone, l.Far, meter.CallOptions{})
