@@ -11,6 +11,7 @@ import (
 
 	"smesh/shared/cli/doctor"
 	"smesh/shared/config"
+	"smesh/shared/node/host"
 )
 
 func (e *Env) checkCommand() *cobra.Command {
@@ -44,6 +45,9 @@ func (e *Env) check(context.Context) error {
 		return err
 	}
 	if s, err := config.LoadOver(e.ConfigPath, e.program.role, meshWide); err == nil {
+		if err := host.Takeover(s); err != nil {
+			return err
+		}
 		for _, note := range s.Overlaps() {
 			e.Note("%s", note)
 		}

@@ -13,6 +13,7 @@ import (
 
 	"smesh/shared/config"
 	"smesh/shared/node/control"
+	"smesh/shared/node/host"
 )
 
 // initOption is a flag of `init`, and the setting that it fills in.
@@ -65,6 +66,11 @@ func (e *Env) initialise(chosen map[string]string, force, withKey bool) error {
 	text, err := config.Example(e.program.role, chosen)
 	if err != nil {
 		return fmt.Errorf("%w\nnothing was written; see `%s init --help` for the flags", err, e.program.name)
+	}
+	planned := config.Defaults()
+	planned.Access.Interface = chosen["access.interface"]
+	if err := host.Takeover(planned); err != nil {
+		return fmt.Errorf("%w\nnothing was written", err)
 	}
 	if err := e.makeWay(text, force); err != nil {
 		return err

@@ -19,20 +19,22 @@ var errUnfitAccess = errors.New("the access interface is not to be used")
 // next run loses nothing. A first run that cannot start undoes what it did.
 // It calls start before the loop runs, while the node has no address yet.
 //
-// An access interface may turn out to be the owner's only when it appears, or gets its
-// address. The node then goes on without clients, until that is mended.
+// The commands refuse an access interface that is the owner's. One that turns out to be
+// so only later is let go, and the node goes on without clients until that is mended.
 func Run(ctx context.Context, options Options, start func(*Node) error) error {
 	wanted := options.Settings
-	err := runOnce(ctx, options, func(n *Node) error {
-		n.pollAccess(wanted, func(unfit error) {
-			if unfit != nil {
-				n.End(errUnfitAccess)
-			}
+	if host.Takeover(wanted) == nil {
+		err := runOnce(ctx, options, func(n *Node) error {
+			n.pollAccess(wanted, func(unfit error) {
+				if unfit != nil {
+					n.End(errUnfitAccess)
+				}
+			})
+			return start(n)
 		})
-		return start(n)
-	})
-	if !errors.Is(err, errUnfitAccess) {
-		return err
+		if !errors.Is(err, errUnfitAccess) {
+			return err
+		}
 	}
 	options.Settings.Access = config.Defaults().Access
 	return runOnce(ctx, options, func(n *Node) error {

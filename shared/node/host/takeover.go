@@ -71,10 +71,11 @@ func Managed(name string, mesh netip.Prefix) (why string) {
 // ownAddresses leaves out the daemon's, and those that a link gives itself.
 func ownAddresses(index int, mesh netip.Prefix) (here []netip.Addr, elsewhere bool) {
 	all, _ := netlink.AddrList(nil, netlink.FAMILY_ALL) // an interrupted list holds most
+	tunnel, none := netlink.LinkByName(kernel.TunnelDevice)
 	for _, entry := range all {
 		p, _ := netip.ParsePrefix(entry.IPNet.String())
 		switch a := p.Addr(); {
-		case !a.IsGlobalUnicast() || p.IsSingleIP() && mesh.Contains(a):
+		case !a.IsGlobalUnicast() || p.IsSingleIP() && mesh.Contains(a) || none == nil && entry.LinkIndex == tunnel.Attrs().Index:
 		case entry.LinkIndex == index:
 			here = append(here, a)
 		default:
