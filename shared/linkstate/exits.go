@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"net/netip"
 	"slices"
+	"time"
 
 	"smesh/shared/addr"
 	"smesh/shared/wire"
@@ -120,6 +121,15 @@ func (m *Machine) keepToLines() {
 			far.visit.Path = Path{FirstHop: a.link.Hop}.extend(self, far, self.Links[linkTo(self.Links, far.ID)], far.Links[linkTo(far.Links, self.ID)])
 		}
 	}
+}
+
+// probePrice is the time that a probe takes out of a link's allowance. On a line it
+// costs no airtime, and the jitter of LTE must not leave none for the moment of a cut.
+func (m *Machine) probePrice(n *neighbour) time.Duration {
+	if far := m.view.peers[n.Node]; n.kind == Internet && (m.view.self.IsExit() || far != nil && far.IsExit()) {
+		return probePause / 8
+	}
+	return probePause
 }
 
 // Islands numbers the reachable nodes. Those that are joined without the Internet,

@@ -238,7 +238,7 @@ func (m *Machine) probe(now time.Time, n *neighbour) {
 	if l.unanswered == 0 && l.grade == sound {
 		l.silentSince = now
 		if !l.checking {
-			l.paidUntil = latest(l.paidUntil, now).Add(probePause)
+			l.paidUntil = latest(l.paidUntil, now).Add(m.probePrice(n))
 		}
 		if !l.expectBy.IsZero() && !now.Before(l.expectBy) {
 			if l.expectBy = (time.Time{}); now.Sub(l.dataAt) < probePause {
