@@ -12,11 +12,12 @@ import (
 	"smesh/shared/cli/doctor"
 	"smesh/shared/config"
 	"smesh/shared/node/host"
+	"smesh/shared/radio"
 )
 
 func (e *Env) checkCommand() *cobra.Command {
 	return command("check", "Print the effective settings, or name each mistake", `Needs neither root nor the interfaces. The output is itself a settings file,
-and never holds the key.`, e.check)
+but never holds the key, and shows <hidden> for a passphrase.`, e.check)
 }
 
 func (e *Env) check(context.Context) error {
@@ -58,13 +59,17 @@ func (e *Env) check(context.Context) error {
 
 func (e *Env) cleanupCommand() *cobra.Command {
 	return command("cleanup", "Remove all that the daemon installed in the kernel", `Removes its devices, routes, rules and nftables tables, and restores the
-switches that it changed. Stop the daemon first. Stored keys and settings stay.`, func(context.Context) error {
+switches that it changed. Stop the daemon first. Stored keys and settings stay.
+What radio.hook has started is stopped.`, func(ctx context.Context) error {
 		// Removing a package must clean up even after a bad edit.
 		s, err := e.directories()
 		if err != nil {
 			return err
 		}
-		return e.program.cleanup(s)
+		if err := e.program.cleanup(s); err != nil {
+			return err
+		}
+		return radio.Stop(ctx, s)
 	})
 }
 

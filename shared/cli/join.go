@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"path/filepath"
 	"time"
@@ -25,9 +26,16 @@ func (e *Env) joinCommand() *cobra.Command {
 	var run bool
 	cmd := Command("join TOKEN", "Enrol this node with a token from a gateway", `Finds the mesh on mesh.interfaces, through any number of hops, and stores the
 node's identity, the mesh key and the mesh-wide settings in state_dir. Nothing is
-stored unless the gateway accepts the token, and proves that it made it.`, func(cmd *cobra.Command, args []string) error {
+stored unless the gateway accepts the token, and proves that it made it.
+TOKEN may be - for standard input, which keeps it out of the list of processes.`, func(cmd *cobra.Command, args []string) error {
 		if timeout <= 0 {
 			return fmt.Errorf("--timeout is %v; expected a time to wait, like 30s", timeout)
+		}
+		if args[0] == "-" {
+			text, err := io.ReadAll(io.LimitReader(cmd.InOrStdin(), 4096))
+			if args[0] = string(text); err != nil {
+				return fmt.Errorf("read the token: %w", err)
+			}
 		}
 		if err := e.join(cmd.Context(), args[0], timeout); err != nil {
 			return err
@@ -73,9 +81,17 @@ func (e *Env) join(ctx context.Context, text string, timeout time.Duration) erro
 	if err := host.Missing(settings); err != nil {
 		e.Note("%v", err)
 	}
-
-	grant, err := askToJoin(ctx, settings, self, token, timeout)
+	asking, err := config.LoadOver(e.ConfigPath, e.program.role, []byte(token.Backbone))
 	if err != nil {
+		return fmt.Errorf("the token's backbone does not suit this node: %w", err)
+	}
+
+	links := joinLinks{env: e, address: self.ID().LinkLocal()}
+	var grant *enrol.Grant
+	if err := links.during(ctx, asking, func() (err error) {
+		grant, err = enrol.Join(ctx, asking, self, token, timeout, func() { links.answered.Store(true) })
+		return err
+	}); err != nil {
 		return err
 	}
 	p, err := grant.Verify(policy.Policy{})
@@ -83,8 +99,12 @@ func (e *Env) join(ctx context.Context, text string, timeout time.Duration) erro
 		return err
 	}
 	m := old.Enrolled(grant.Key, p, grant.Signed, settings.Mesh.KeyFile)
-	if _, err := config.LoadOver(e.ConfigPath, e.program.role, p.Settings.Text); err == nil {
+	if next, err := config.LoadOver(e.ConfigPath, e.program.role, p.Settings.Text); err == nil {
 		m.Settings = p.Settings.Text
+		links.keeper.Remember(next)
+		if was, is := asking.Backbone, m.Backbone(next); was.Interface != "" && was.Key != "" && (was.Name != is.Name || was.Key != is.Key) {
+			e.Note("the daemon will use another backbone.name or backbone.key than the token's: if the gateway has them in its own file, publish them with `settings set`, and join again")
+		}
 	} else {
 		e.Note("the mesh-wide settings are left out until this is mended: %v", err)
 	}
@@ -98,15 +118,6 @@ func (e *Env) join(ctx context.Context, text string, timeout time.Duration) erro
 	gateway, _ := p.Signer(grant.Signed.Signer)
 	_, err = fmt.Fprintf(e.Out, "%s has joined the mesh of %s, as node %s.\n", control.Plain(settings.Name), control.Plain(gateway.Name), self.ID())
 	return err
-}
-
-func askToJoin(ctx context.Context, s config.Settings, self identity.Identity, token enrol.Token, timeout time.Duration) (*enrol.Grant, error) {
-	restore, err := host.LendLinkLocal(s.Mesh.Interfaces, self.ID().LinkLocal())
-	defer restore()
-	if err != nil {
-		return nil, err
-	}
-	return enrol.Join(ctx, s, self, token, timeout)
 }
 
 // checkWritable creates nothing, and so asks about the nearest directory that exists.

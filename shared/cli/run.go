@@ -7,6 +7,7 @@ import (
 	"log/slog"
 	"os"
 	"os/signal"
+	"slices"
 	"strings"
 	"syscall"
 	"time"
@@ -19,9 +20,9 @@ import (
 	"smesh/shared/node/control"
 	"smesh/shared/node/health"
 	"smesh/shared/node/host"
-	"smesh/shared/radio"
 	"smesh/shared/trust"
 	"smesh/shared/trust/membership"
+	"smesh/shared/trust/policy"
 )
 
 // restartPause keeps a node that asks for restarts without end from spinning.
@@ -42,7 +43,7 @@ func (start Start) run(ctx context.Context, o node.Options, attach func(*node.No
 		t := trust.Start(n, trust.Config{Settings: o.Settings, Path: o.ConfigPath, Role: o.Role, Identity: n.Identity, Keys: n.Keys, Log: o.Log}, m)
 		n.OnChange(t.Changed)
 		n.OnClose(t.Flush)
-		n.Go(func() { radio.Configure(n, o.Settings, o.Log) })
+		n.KeepRadios(m.Backbone(o.Settings), slices.ContainsFunc(m.Policy.Trusted(), func(s policy.Signer) bool { return s.ID() != n.Identity.ID() }))
 		return start(n, t)
 	})
 }

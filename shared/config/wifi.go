@@ -2,6 +2,7 @@ package config
 
 import (
 	"cmp"
+	"fmt"
 	"net/netip"
 	"slices"
 	"strconv"
@@ -92,6 +93,15 @@ func (b Backbone) Home() Channel {
 		return cmp.Or(b.Channel, 36)
 	}
 	return cmp.Or(b.Channel, 11)
+}
+
+// Document returns the mesh-wide settings with which a radio gets on this backbone. They hold its key.
+func (b Backbone) Document(country string) string {
+	text := fmt.Sprintf("backbone: {name: %s, channel: %d, key: %s}", quote(b.Name), b.Home(), quote(string(b.Key)))
+	if country != "" {
+		text += "\nradio.country: " + country
+	}
+	return text
 }
 
 // Protection returns the security that is stated, or else the one that the secrets imply.

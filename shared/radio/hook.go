@@ -9,7 +9,6 @@ import (
 	"os/exec"
 	"path/filepath"
 	"slices"
-	"strconv"
 	"strings"
 	"syscall"
 	"time"
@@ -24,78 +23,120 @@ const (
 	hookOutput = 400
 	hookTime   = 30 * time.Second
 	hookRetry  = 30 * time.Second
+	// hookUpkeep spaces the runs by which a hook restarts what has crashed.
+	hookUpkeep = time.Minute
+	// greeting is the first line from a hook that knows all the variables, and changes only what differs.
+	greeting = "smesh-hook 2\n"
 )
 
-var errNoHook = errors.New("radio.ssid and radio.channel are not applied here, because this node has no radio.hook")
+var (
+	errNoHook  = errors.New("the radio settings are not applied here, because this node has no radio.hook")
+	errOldHook = errors.New("radio.hook applies only the SSID and the clients' channel, and ignores the other radio settings")
+)
 
-// Node is what the hook needs of its node.
-type Node interface {
-	Context() context.Context
-	Sleep(time.Duration) bool
-	Report(name string, err error, remedy string)
+const hookRemedy = "set radio.hook to the one in the package: /usr/libexec/smesh/uci-radio on OpenWrt, " +
+	"and on Debian hostapd-radio in /usr/libexec/smesh-agent or smesh-gateway"
+
+// hook keeps the radios as the settings want them.
+type hook struct {
+	settings config.Settings
+	report   func(err error, remedy string)
+	log      *slog.Logger
+	// dueAt is when it must run again, or zero.
+	dueAt time.Time
 }
 
-// Configure runs radio.hook until it succeeds. The run directory remembers with
-// what, so a restart of the daemon leaves the radio alone, and a reboot does not.
-func Configure(n Node, settings config.Settings, log *slog.Logger) {
-	radio, record := settings.Radio, filepath.Join(settings.RunDir, "radio.json")
-	if radio.SSID == "" && radio.Channel == 0 {
+// recordPath is where the hook and the variables with which it last succeeded are kept.
+// So a restart of the daemon leaves the radio alone, and a reboot does not.
+func recordPath(runDir string) string { return filepath.Join(runDir, "radio.json") }
+
+// apply reports whether the backbone's radio had anything to change.
+func (h *hook) apply(ctx context.Context, channel config.Channel) (retuned bool) {
+	wanted := append([]string{h.settings.Radio.Hook}, variables(h.settings, channel)...)
+	applied, _ := store.Load[[]string](recordPath(h.settings.RunDir))
+	h.run(ctx, applied, wanted)
+	return slices.ContainsFunc(wanted, func(v string) bool { return strings.HasPrefix(v, "SMESH_BACKBONE_") && !slices.Contains(applied, v) })
+}
+
+func (h *hook) run(ctx context.Context, applied, wanted []string) {
+	s := h.settings
+	plain, same := len(wanted) == 1+releasedVariables, slices.Equal(applied, wanted)
+	switch {
+	case plain && (same || s.Radio.SSID == "" && s.Radio.Channel == 0):
 		return
-	}
-	if radio.Hook == "" {
-		if settings.Access.Interface != "" { // a relay has no clients' network
-			n.Report("radio", errNoHook, "set radio.hook in this node's file; on OpenWrt, to /usr/libexec/smesh/uci-radio")
+	case s.Radio.Hook == "":
+		if s.Access.Interface != "" { // a relay has no clients' network
+			h.report(errNoHook, hookRemedy)
 		}
 		return
+	case !same:
+		_ = os.Remove(recordPath(s.RunDir)) // the radio is about to be in no known state
 	}
-	variables := hookVariables(settings)
-	wanted := append([]string{radio.Hook}, variables...)
-	if applied, _ := store.Load[[]string](record); slices.Equal(applied, wanted) {
+	greeted, err := runHook(ctx, s, wanted[1:], hookTime)
+	if ctx.Err() != nil {
 		return
 	}
-	_ = os.Remove(record) // the radio is about to be in no known state
-	for again := true; again; again = n.Sleep(hookRetry) {
-		err := runHook(n.Context(), radio.Hook, variables, hookTime)
-		if n.Report("radio", err, "mend radio.hook or the radio's own settings; the daemon keeps trying"); err == nil {
-			_ = store.Save(record, wanted) // at worst it runs again
-			log.Info("applied the radio settings", "ssid", radio.SSID, "channel", radio.Channel)
-			return
-		}
+	if h.dueAt = (time.Time{}); err != nil {
+		h.dueAt = time.Now().Add(hookRetry)
+		h.report(err, "mend radio.hook or the radio's own settings; the daemon keeps trying")
+		return
+	}
+	if greeted {
+		h.dueAt = time.Now().Add(hookUpkeep)
+	} else if !plain {
+		err = errOldHook
+	}
+	if h.report(err, hookRemedy); !same {
+		_ = store.Save(recordPath(s.RunDir), wanted) // at worst it runs again
+		h.log.Info("applied the radio settings", "ssid", s.Radio.SSID, "channel", s.Radio.Channel)
 	}
 }
 
-func hookVariables(s config.Settings) []string {
-	return []string{"SMESH_SSID=" + s.Radio.SSID, "SMESH_CHANNEL=" + strconv.Itoa(s.Radio.Channel), "SMESH_INTERFACE=" + s.Access.Interface}
+// filesOf is the directory in which a hook keeps what it runs.
+func filesOf(runDir string) string { return filepath.Join(runDir, "radio") }
+
+// Stop has the hook end the programs that it has started, if it keeps any files.
+func Stop(ctx context.Context, s config.Settings) error {
+	if _, err := os.Stat(filesOf(s.RunDir)); err != nil || s.Radio.Hook == "" {
+		return nil
+	}
+	_, err := runHook(ctx, s, []string{"SMESH_STOP=1"}, hookTime)
+	if err == nil {
+		err = errors.Join(os.RemoveAll(filesOf(s.RunDir)), os.RemoveAll(recordPath(s.RunDir)))
+	}
+	return err
 }
 
-func runHook(ctx context.Context, path string, variables []string, limit time.Duration) error {
+func runHook(ctx context.Context, s config.Settings, variables []string, limit time.Duration) (greeted bool, err error) {
 	ctx, cancel := context.WithTimeoutCause(ctx, limit, fmt.Errorf("it did not end within %v", limit))
 	defer cancel()
-	cmd := exec.CommandContext(ctx, path)
-	cmd.Env = append([]string{"PATH=" + os.Getenv("PATH")}, variables...)
+	cmd := exec.CommandContext(ctx, s.Radio.Hook)
+	cmd.Env = append([]string{"PATH=" + os.Getenv("PATH"), "SMESH_FILES=" + filesOf(s.RunDir)}, variables...)
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
 	cmd.Cancel = func() error { return syscall.Kill(-cmd.Process.Pid, syscall.SIGTERM) }
 	cmd.WaitDelay = time.Second
 	var output head
 	cmd.Stdout, cmd.Stderr = &output, &output
-	err := cmd.Run()
+	err = cmd.Run()
+	said, greeted := strings.CutPrefix(string(output), greeting)
 	// A hook may leave a child behind that holds its output open.
 	if cmd.ProcessState != nil && cmd.ProcessState.Success() {
-		return nil
+		return greeted, nil
 	}
 	if ctx.Err() != nil {
 		err = context.Cause(ctx)
 	}
-	if said := strings.TrimSpace(string(output)); said != "" {
-		err = fmt.Errorf("%w: %s", err, control.Plain(said))
+	if said = strings.TrimSpace(s.Redact(said)); said != "" {
+		err = fmt.Errorf("%w: %s", err, control.Plain(said[:min(len(said), hookOutput)]))
 	}
-	return fmt.Errorf("radio.hook %s failed: %w", path, err)
+	return greeted, fmt.Errorf("radio.hook %s failed: %w", s.Radio.Hook, err)
 }
 
-// head keeps the start of what is written to it.
+// head keeps the start of what is written to it: so much more than is shown, that a
+// secret which it cuts in two is not.
 type head []byte
 
 func (h *head) Write(p []byte) (int, error) {
-	*h = append(*h, p[:min(len(p), hookOutput-len(*h))]...)
+	*h = append(*h, p[:min(len(p), 32*hookOutput-len(*h))]...)
 	return len(p), nil
 }

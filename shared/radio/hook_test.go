@@ -6,6 +6,8 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"smesh/shared/config"
 )
 
 func TestHookThatFailsOrHangsIsReported(t *testing.T) {
@@ -16,6 +18,7 @@ func TestHookThatFailsOrHangsIsReported(t *testing.T) {
 		{`test "$SMESH_SSID" = 'a b;c'`, "", time.Minute},
 		{`printf 'no \033radio'; exit 3`, `exit status 3: no \x1bradio`, time.Minute},
 		{`head -c 100000 /dev/zero | tr '\0' x; exit 1`, "xxx", time.Minute},
+		{`echo "bad line: psk=open sesame"; exit 1`, "bad line: psk=<hidden>", time.Minute},
 		{`sleep 60`, "did not end within 50ms", 50 * time.Millisecond},
 	} {
 		path := filepath.Join(t.TempDir(), "a hook")
@@ -23,7 +26,8 @@ func TestHookThatFailsOrHangsIsReported(t *testing.T) {
 			t.Fatal(err)
 		}
 		got := ""
-		if err := runHook(t.Context(), path, []string{"SMESH_SSID=a b;c"}, test.limit); err != nil {
+		s := config.Settings{Radio: config.Radio{Hook: path, WiFi: config.WiFi{Passphrase: "open sesame"}}}
+		if _, err := runHook(t.Context(), s, []string{"SMESH_SSID=a b;c"}, test.limit); err != nil {
 			got = err.Error()
 		}
 		if (got == "") != (test.want == "") || !strings.Contains(got, test.want) || len(got) > 2*hookOutput {

@@ -1,5 +1,6 @@
-// Package radio asks Wi-Fi radios what they know of the stations around them:
-// signal and rate, departures, and the frames that a monitor interface overhears.
+// Package radio sets Wi-Fi radios up through radio.hook, and asks them what they know:
+// other radios of the backbone, the signal, rate and departure of stations, and the
+// frames that a monitor interface overhears.
 //
 // It speaks nl80211 through genetlink, because mdlayher/wifi offers neither
 // station events nor expected throughput.
@@ -63,7 +64,19 @@ func (r *Radio) Close() error {
 	return r.conn.Close()
 }
 
-func (r *Radio) dump(command uint8, attrs []byte) (messages []message, err error) {
+// about begins the attributes of a request about one interface.
+func about(index uint32) *netlink.AttributeEncoder {
+	attrs := netlink.NewAttributeEncoder()
+	attrs.Uint32(unix.NL80211_ATTR_IFINDEX, index)
+	return attrs
+}
+
+// ask takes netlink.Dump for a list, and netlink.Acknowledge for an order.
+func (r *Radio) ask(command uint8, flags netlink.HeaderFlags, encoder *netlink.AttributeEncoder) (messages []message, err error) {
+	attrs, err := encoder.Encode()
+	if err != nil {
+		return nil, err
+	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if r.conn == nil {
@@ -73,10 +86,13 @@ func (r *Radio) dump(command uint8, attrs []byte) (messages []message, err error
 	}
 	_ = r.conn.SetDeadline(time.Now().Add(answerTime))
 	request := genetlink.Message{Header: genetlink.Header{Command: command, Version: r.family.Version}, Data: attrs}
-	answers, err := r.conn.Execute(request, r.family.ID, netlink.Request|netlink.Dump)
+	answers, err := r.conn.Execute(request, r.family.ID, netlink.Request|flags)
 	if err != nil {
 		_ = r.conn.Close()
 		r.conn = nil
+	}
+	if flags != netlink.Dump {
+		return nil, err
 	}
 	messages = make([]message, len(answers))
 	for i := 0; i < len(answers) && err == nil; i++ {
@@ -88,7 +104,7 @@ func (r *Radio) dump(command uint8, attrs []byte) (messages []message, err error
 // radiosOf returns the indexes of the radios that are iface or its ports. It
 // asks anew each time, because hostapd re-creates interfaces when it reloads.
 func (r *Radio) radiosOf(iface string) ([]uint32, error) {
-	answers, err := r.dump(unix.NL80211_CMD_GET_INTERFACE, nil)
+	answers, err := r.ask(unix.NL80211_CMD_GET_INTERFACE, netlink.Dump, netlink.NewAttributeEncoder())
 	if err != nil {
 		return nil, fmt.Errorf("list the radios: %w", err)
 	}

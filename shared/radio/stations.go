@@ -10,7 +10,6 @@ import (
 
 	"github.com/mdlayher/genetlink"
 	"github.com/mdlayher/netlink"
-	"github.com/mdlayher/netlink/nlenc"
 	"golang.org/x/sys/unix"
 
 	"smesh/shared/addr"
@@ -38,13 +37,7 @@ func (r *Radio) Stations(iface string) ([]Station, error) {
 	}
 	var stations []Station
 	for _, index := range radios {
-		attrs, err := netlink.MarshalAttributes([]netlink.Attribute{
-			{Type: unix.NL80211_ATTR_IFINDEX, Data: nlenc.Uint32Bytes(index)},
-		})
-		if err != nil {
-			return nil, err
-		}
-		answers, err := r.dump(unix.NL80211_CMD_GET_STATION, attrs)
+		answers, err := r.ask(unix.NL80211_CMD_GET_STATION, netlink.Dump, about(index))
 		if errors.Is(err, unix.ENODEV) || errors.Is(err, unix.EOPNOTSUPP) {
 			continue // just deleted, or a driver that keeps no table
 		}
@@ -71,6 +64,7 @@ func freshest(stations []Station) []Station {
 type message struct {
 	index   uint32
 	station Station
+	beacon  beacon
 }
 
 func parseMessage(data []byte) (message, error) {
@@ -87,6 +81,8 @@ func parseMessage(data []byte) (message, error) {
 			m.station.MAC, _ = addr.MACFrom(attrs.Bytes())
 		case unix.NL80211_ATTR_STA_INFO:
 			attrs.Nested(m.station.parseInfo)
+		case unix.NL80211_ATTR_BSS:
+			attrs.Nested(m.beacon.parse)
 		}
 	}
 	return m, attrs.Err()
@@ -123,7 +119,7 @@ func (s *Station) parseInfo(info *netlink.AttributeDecoder) error {
 // A station that roams to another router does not say goodbye, so its
 // departure comes only when hostapd gives up on it, minutes later.
 func (r *Radio) Departures(ctx context.Context, iface string, left func(addr.MAC)) error {
-	events, err := r.subscribe()
+	events, err := r.subscribe(unix.NL80211_MULTICAST_GROUP_MLME)
 	if err != nil {
 		return fmt.Errorf("subscribe to station events: %w", err)
 	}
@@ -150,12 +146,10 @@ func (r *Radio) Departures(ctx context.Context, iface string, left func(addr.MAC
 	}
 }
 
-func (r *Radio) subscribe() (*genetlink.Conn, error) {
-	i := slices.IndexFunc(r.family.Groups, func(g genetlink.MulticastGroup) bool {
-		return g.Name == unix.NL80211_MULTICAST_GROUP_MLME
-	})
+func (r *Radio) subscribe(group string) (*genetlink.Conn, error) {
+	i := slices.IndexFunc(r.family.Groups, func(g genetlink.MulticastGroup) bool { return g.Name == group })
 	if i < 0 {
-		return nil, errors.New("nl80211 has no mlme group")
+		return nil, fmt.Errorf("nl80211 has no %s group", group)
 	}
 	conn, err := genetlink.Dial(nil)
 	if err != nil {

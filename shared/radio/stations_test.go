@@ -38,7 +38,7 @@ func stationAnswer(t testing.TB, expectedKbit uint32) []byte {
 func TestRateIsExpectedThroughputElseTransmitRate(t *testing.T) {
 	for expected, rate := range map[uint32]uint32{0: 54000, 21000: 21000} {
 		got, err := parseMessage(stationAnswer(t, expected))
-		want := message{7, Station{MAC: sender, Signal: -67, RateKbit: rate, Inactive: 40 * time.Millisecond}}
+		want := message{index: 7, station: Station{MAC: sender, Signal: -67, RateKbit: rate, Inactive: 40 * time.Millisecond}}
 		if err != nil || got != want {
 			t.Errorf("got %+v, %v; want %+v", got, err, want)
 		}

@@ -99,7 +99,7 @@ func Start(n Node, cfg Config, m membership.Membership) *Service {
 	s.startRelay()
 	s.startRequests()
 	s.rotation = rotation{sending: s.state.Key, timer: n.NewTimer(s.rotate)}
-	s.settings = settings{prefix6: m.Prefix6(cfg.Settings), timer: n.NewTimer(s.followSettings), overrides: config.Overrides(cfg.Path, cfg.Role)}
+	s.settings = settings{prefix6: m.Prefix6(cfg.Settings), backbone: m.Backbone(cfg.Settings), timer: n.NewTimer(s.followSettings), overrides: config.Overrides(cfg.Path, cfg.Role)}
 	s.enforce(time.Now())
 	n.Every(saveRetry, func(time.Time) { s.Flush() })
 	return s
@@ -206,7 +206,7 @@ func (s *Service) enforce(now time.Time) {
 	for _, signer := range p.Trusted() {
 		s.trusted[signer.ID()] = signer
 	}
-	notice := policy.Notice{Proof: policy.Prove(s.state.Key, s.node.ID()), Overrides: s.settings.overrides}
+	notice := policy.Notice{Proof: policy.Prove(s.state.Key, s.node.ID()), Overrides: s.settings.overrides, Tunes: s.Tunes(s.node.ID())}
 	if p.Exists() {
 		s.offer = policy.Offer{Version: p.Version, Digest: s.state.Signed.Digest(), Key: s.self.Key}
 		s.document, notice.Offer = wire.Encode(s.state.Signed), &s.offer

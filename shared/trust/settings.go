@@ -20,7 +20,10 @@ type settings struct {
 	// differ says that the settings in force are not those that this run began with.
 	differ bool
 	// prefix6 is the one that it began with. A node that came in with a later key learns another.
-	prefix6   netip.Prefix
+	prefix6 netip.Prefix
+	// backbone is the one that it began with. It waits until leaveBy at most for others to leave that too.
+	backbone  config.Backbone
+	leaveBy   time.Time
 	restartAt time.Time
 	timer     *loop.Timer
 	overrides []string
@@ -32,6 +35,11 @@ func (s *Service) Overrides(id addr.NodeID, key string) bool {
 		return slices.Contains(s.settings.overrides, key)
 	}
 	return slices.Contains(s.notices[id].Overrides, key)
+}
+
+// Tunes reports whether a node has said that it has a backbone.interface.
+func (s *Service) Tunes(id addr.NodeID) bool {
+	return s.notices[id].Tunes || id == s.node.ID() && s.cfg.Settings.Backbone.Interface != ""
 }
 
 // TrySettings returns what this node's settings would be over the given mesh-wide ones.
@@ -56,6 +64,19 @@ func (s *Service) chooseSettings(m *membership.Membership) {
 	m.Settings = text
 	s.settings.differ = !reflect.DeepEqual(effective, s.cfg.Settings)
 	s.settings.restartAt = time.Now().Add(restartAfter + s.spreading())
+	if m.Backbone(effective) != s.settings.backbone {
+		s.settings.restartAt, s.settings.leaveBy = time.Now().Add(restartAfter), time.Now().Add(leaveAfter+s.spreading())
+	}
+}
+
+// someoneLacksSettings reports whether a reachable node has yet to fetch those of the policy.
+func (s *Service) someoneLacksSettings() bool {
+	for id, notice := range s.notices {
+		if s.reaches(id) && (notice.Offer == nil || notice.Offer.Version < s.state.Policy.Settings.Version) {
+			return true
+		}
+	}
+	return false
 }
 
 func (s *Service) followSettings(now time.Time) {
@@ -67,8 +88,12 @@ func (s *Service) followSettings(now time.Time) {
 			s.settings.timer.SetBy(now.Add(settingsRetry))
 		}
 	}
-	if !s.settings.differ && s.state.Prefix6(s.cfg.Settings) == s.settings.prefix6 {
+	if !s.settings.differ && s.state.Prefix6(s.cfg.Settings) == s.settings.prefix6 && s.state.Backbone(s.cfg.Settings) == s.settings.backbone {
 		return
+	}
+	// All hear of the last node's fetch at about the same time, and so retune together.
+	if now.Before(s.settings.leaveBy) && s.someoneLacksSettings() {
+		s.settings.restartAt = now.Add(restartAfter)
 	}
 	// The next run would know only what is stored, and only the newest key.
 	if now.Before(s.settings.restartAt) || s.unsaved || s.rotation.underWay() {

@@ -13,6 +13,8 @@ const (
 	// restartAfter, with the time for spreading, lets others fetch new settings
 	// while the routes that a new prefix would end still stand.
 	restartAfter = time.Second
+	// leaveAfter bounds the wait for all to have a new backbone's settings. Whoever misses them scans.
+	leaveAfter = 10 * time.Second
 
 	// maxWait keeps a node that claims to be far from prolonging an old key's life.
 	maxWait = 4 * time.Second

@@ -15,10 +15,12 @@ const (
 	FeatureExits Features = 1 << 2
 	// FeatureIPv6: it carries its clients' IPv6, and keeps their /64s in its claims.
 	FeatureIPv6 Features = 1 << 6
+	// FeatureRadio: it knows the backbone's settings, and the security of the clients' networks.
+	FeatureRadio Features = 1 << 7
 )
 
 // OurFeatures are those of this program.
-const OurFeatures = FeatureLinkDNS | FeatureOnline | FeatureExits | FeatureIPv6
+const OurFeatures = FeatureLinkDNS | FeatureOnline | FeatureExits | FeatureIPv6 | FeatureRadio
 
 // Has reports whether the set holds all of f.
 func (s Features) Has(f Features) bool { return s&f == f }

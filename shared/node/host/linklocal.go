@@ -12,7 +12,7 @@ import (
 )
 
 // LendLinkLocal gives an IPv6 link-local address to those of the interfaces that have
-// none. Call restore also after an error.
+// none to use yet. Call restore also after an error.
 func LendLinkLocal(names []string, a netip.Addr) (restore func(), err error) {
 	var undo []func() error
 	restore = func() {
@@ -41,5 +41,7 @@ func LendLinkLocal(names []string, a netip.Addr) (restore func(), err error) {
 
 func hasLinkLocal(link netlink.Link) bool {
 	all, _ := netlink.AddrList(link, netlink.FAMILY_V6) // a second one does no harm
-	return slices.ContainsFunc(all, func(a netlink.Addr) bool { return a.IP.IsLinkLocalUnicast() && a.Flags&unix.IFA_F_DADFAILED == 0 })
+	return slices.ContainsFunc(all, func(a netlink.Addr) bool {
+		return a.IP.IsLinkLocalUnicast() && a.Flags&(unix.IFA_F_DADFAILED|unix.IFA_F_TENTATIVE) == 0
+	})
 }

@@ -132,7 +132,12 @@ func TestPartsNeedTheHandshakeAndItsPadding(t *testing.T) {
 
 func TestEveryTypoInATokenIsCaught(t *testing.T) {
 	token := NewToken(policy.Bytes32{1})
+	released := token.String()
+	token.Backbone = "backbone: {channel: 6, key: open sesame}"
 	text := token.String()
+	if !strings.HasPrefix(text, released+"-") || len(released) != 91 {
+		t.Errorf("%s does not start with a token of the first release", text)
+	}
 	if got, err := ParseToken(" " + strings.ToUpper(text[:40]) + "\r\n" + text[40:]); err != nil || got != token {
 		t.Errorf("a wrapped token in mixed case gave %v", err)
 	}

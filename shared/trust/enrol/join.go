@@ -7,6 +7,7 @@ import (
 	"net"
 	"net/netip"
 	"slices"
+	"strconv"
 	"time"
 
 	"smesh/shared/config"
@@ -29,7 +30,8 @@ type joiner struct {
 // Join presents a token on the node's backbone links, and to its uplink.peers,
 // until the gateway answers or the timeout passes. An exit, which can dial nobody,
 // presents it to the gateways that dial it. It changes nothing on the machine.
-func Join(ctx context.Context, s config.Settings, self identity.Identity, token Token, timeout time.Duration) (*Grant, error) {
+// It calls answered for each part of the grant but the last.
+func Join(ctx context.Context, s config.Settings, self identity.Identity, token Token, timeout time.Duration, answered func()) (*Grant, error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	sockets, err := openSockets(ctx, s)
@@ -63,6 +65,7 @@ func Join(ctx context.Context, s config.Settings, self identity.Identity, token 
 			}
 			j.relay, j.tries, j.cutInHalf = d.from, 0, true
 			j.pace.Answered(time.Now())
+			answered()
 		}
 		j.send(j.relay, j.request.Next().Encode())
 		j.pace.Asked(time.Now())
@@ -187,6 +190,9 @@ func (s *sockets) send(to netip.AddrPort, data []byte) {
 		conn := s.link
 		if target.Addr().Is4() {
 			conn = s.uplink
+		} else if link, err := net.InterfaceByName(target.Addr().Zone()); err == nil {
+			// Package net remembers a name's index, and a radio that is tuned may get a new one.
+			target = netip.AddrPortFrom(target.Addr().WithZone(strconv.Itoa(link.Index)), target.Port())
 		}
 		if _, err := conn.WriteToUDPAddrPort(data, target); err != nil {
 			s.unsent = err

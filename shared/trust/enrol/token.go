@@ -27,6 +27,8 @@ func (s Secret) Hash() policy.Bytes32 { return sha256.Sum256(s[:]) }
 type Token struct {
 	Gateway policy.Bytes32
 	Secret  Secret
+	// Backbone is empty, or the mesh-wide settings with which a radio gets on the backbone. They hold its key.
+	Backbone string
 }
 
 // NewToken draws a token for the gateway with this Curve25519 key.
@@ -36,11 +38,24 @@ func NewToken(gateway policy.Bytes32) Token {
 	return t
 }
 
-// String returns the token as one shell word, which ends in a checksum.
+// String returns the token as one shell word. Its first part is all that a released program takes.
 func (t Token) String() string {
-	raw := slices.Concat(t.Gateway[:], t.Secret[:])
-	raw = binary.BigEndian.AppendUint32(raw, crc32.ChecksumIEEE(raw))
-	return tokenPrefix + strings.ToLower(tokenEncoding.EncodeToString(raw))
+	text := tokenPrefix + encodePart(slices.Concat(t.Gateway[:], t.Secret[:]))
+	if t.Backbone != "" {
+		text += "-" + encodePart([]byte(t.Backbone))
+	}
+	return text
+}
+
+// encodePart adds a checksum.
+func encodePart(raw []byte) string {
+	return strings.ToLower(tokenEncoding.EncodeToString(binary.BigEndian.AppendUint32(raw, crc32.ChecksumIEEE(raw))))
+}
+
+// decodePart leaves it to its caller to notice damage.
+func decodePart(text string) []byte {
+	raw, _ := tokenEncoding.DecodeString(strings.ToUpper(text))
+	return raw[:max(0, len(raw)-crc32.Size)]
 }
 
 // ParseToken takes any letter case, and white space anywhere, as a mail program
@@ -51,10 +66,9 @@ func ParseToken(text string) (Token, error) {
 	if !ok {
 		return Token{}, errors.New("this is not a token: one starts with " + tokenPrefix + " and comes from `smesh-gateway invite`")
 	}
-	var t Token
-	if raw, err := tokenEncoding.DecodeString(strings.ToUpper(body)); err == nil {
-		copy(t.Secret[:], raw[copy(t.Gateway[:], raw):])
-	}
+	first, second, _ := strings.Cut(body, "-")
+	t, raw := Token{Backbone: string(decodePart(second))}, decodePart(first)
+	copy(t.Secret[:], raw[copy(t.Gateway[:], raw):])
 	if t.String() != text {
 		return Token{}, errors.New("the token is mistyped or cut short, as its checksum does not match: copy it again")
 	}

@@ -4,6 +4,7 @@ package membership
 
 import (
 	"cmp"
+	"encoding/base64"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -14,6 +15,7 @@ import (
 	"smesh/shared/config"
 	"smesh/shared/store"
 	"smesh/shared/trust/policy"
+	"smesh/shared/wire/seal"
 )
 
 // Membership is one file, so that a key and the policy that names it change together.
@@ -83,7 +85,20 @@ func Load(s config.Settings) (Membership, error) {
 // Prefix6 returns the mesh's IPv6 prefix under the given settings. Its own choice is
 // the same on all nodes that hold the key, and outlasts rotations.
 func (m Membership) Prefix6(s config.Settings) netip.Prefix {
-	return s.Mesh.Prefix6.Or(addr.UniqueLocal(cmp.Or(m.Policy.FirstKey, policy.Fingerprint(m.Key))))
+	return s.Mesh.Prefix6.Or(addr.UniqueLocal(m.firstKey()))
+}
+
+// Backbone returns that of the given settings, with the mesh's own key if they set none.
+// That one outlasts rotations too, or a node that was off could not come to ask for the new mesh key.
+func (m Membership) Backbone(s config.Settings) config.Backbone {
+	derived := seal.Derive(m.firstKey(), "backbone")
+	s.Backbone.Key = cmp.Or(s.Backbone.Key, config.Secret(base64.RawURLEncoding.EncodeToString(derived[:16])))
+	return s.Backbone
+}
+
+// firstKey is a fingerprint, which only members know.
+func (m Membership) firstKey() policy.Bytes32 {
+	return cmp.Or(m.Policy.FirstKey, policy.Fingerprint(m.Key))
 }
 
 // Enrolled returns the membership of a node that has just joined. Whatever its

@@ -206,6 +206,8 @@ type Notice struct {
 	Offer *Offer `cbor:"2,keyasint,omitempty"`
 	// Overrides are the keys of the mesh-wide settings that its own file or environment sets.
 	Overrides []string `cbor:"3,keyasint,omitempty"`
+	// Tunes says that it sets its backbone radio up by the settings.
+	Tunes bool `cbor:"27,keyasint,omitempty"`
 }
 
 // Offer says which signed policy a node can hand out.
