@@ -12,7 +12,7 @@ import (
 )
 
 // Commands are the authority's part of smesh-gateway's command line.
-var Commands = []func(*cli.Env) *cobra.Command{inviteCommand, membersCommand, revokeCommand, rotateCommand, trustCommand, settingsCommand, lookupCommand}
+var Commands = []func(*cli.Env) *cobra.Command{inviteCommand, membersCommand, revokeCommand, rotateCommand, trustCommand, settingsCommand, passphraseCommand, lookupCommand}
 
 func inviteCommand(e *cli.Env) *cobra.Command {
 	var request InviteRequest
@@ -26,6 +26,7 @@ func inviteCommand(e *cli.Env) *cobra.Command {
 		}))
 	cmd.Flags().IntVar(&request.Count, "count", 1, "how many tokens to print, one a line")
 	cmd.Flags().DurationVar(&request.Expires, "expires", time.Hour, "how long a token lasts")
+	cmd.Flags().BoolVar(&request.Plain, "plain", false, "leave out the backbone's key: for a cabled node, or one of the first release")
 	return cmd
 }
 

@@ -80,8 +80,15 @@ func (s *service) invite(now time.Time, r InviteRequest) (Invitation, error) {
 	if !next.makeRoomForTokens(now, r.Count) {
 		return Invitation{}, fmt.Errorf("%d tokens are open, and the limit is %d: use them, or wait until they expire", len(next.Tokens), maxTokens)
 	}
+	var backbone string
+	if !r.Plain {
+		if backbone, err = s.backboneForToken(); err != nil {
+			return Invitation{}, err
+		}
+	}
 	for range r.Count {
 		token := enrol.NewToken(s.trust.Self().Key)
+		token.Backbone = backbone
 		next.Tokens[token.Secret.Hash()] = invitation{Expires: result.Expires}
 		result.Tokens = append(result.Tokens, token.String())
 	}
@@ -139,6 +146,7 @@ const (
 	CommandSetSettings  control.Command = "settings-set"  // []byte, Outcome
 	CommandShowSettings control.Command = "settings-show" // policy.Settings
 	CommandDiffSettings control.Command = "settings-diff" // []byte, []Alteration
+	CommandPassphrase   control.Command = "passphrase"    // PassphraseRequest, Outcome
 	CommandRevoke       control.Command = "revoke"        // a name or ID, Outcome
 	CommandRotate       control.Command = "rotate"        // Outcome
 	CommandTrust        control.Command = "trust"         // a name or ID, Outcome
@@ -149,6 +157,8 @@ const (
 type InviteRequest struct {
 	Count   int           `json:"count"`
 	Expires time.Duration `json:"expires"`
+	// Plain leaves the backbone's settings out of them.
+	Plain bool `json:"plain,omitempty"`
 }
 
 // Invitation holds new tokens.
@@ -193,6 +203,7 @@ func (s *service) handleCommands() {
 	always := func(time.Time) bool { return true }
 	handle(s, CommandInvite, current, s.invite)
 	handle(s, CommandSetSettings, current, drafted(s, s.setSettings))
+	handle(s, CommandPassphrase, current, drafted(s, s.setPassphrase))
 	handle(s, CommandRevoke, current, drafted(s, s.revoke))
 	handle(s, CommandTrust, current, drafted(s, s.addSigner))
 	handle(s, CommandRotate, current, drafted(s, s.rotate))

@@ -22,6 +22,8 @@ type promise struct {
 
 var promises = []promise{
 	{"uplink.without_exit: block", func(s config.Settings) bool { return s.Uplink.WithoutExit == config.Block }, (*linkstate.Peer).IsSite, wire.FeatureExits},
+	{"the backbone's settings", setsBackbone, hasLinksByAir, wire.FeatureRadio},
+	{"the Wi-Fi's security", setsSecurity, servesClients, wire.FeatureRadio},
 }
 
 // checkEnforceable names the nodes that could not keep what mesh-wide settings

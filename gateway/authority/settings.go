@@ -2,6 +2,7 @@ package authority
 
 import (
 	"bytes"
+	"cmp"
 	"fmt"
 	"io"
 	"os"
@@ -27,12 +28,17 @@ type Alteration struct {
 
 // effects holds what a change costs beyond a restart, through which kernels forward.
 var effects = map[string]string{
-	"mesh.prefix":    "every connection breaks, and every client needs a new lease",
-	"dhcp.fixed":     "a client whose address changes loses its connections",
-	"dhcp.dns":       "clients learn it as they renew their leases",
-	"access.isolate": "it holds for open connections between clients too",
-	"radio.ssid":     "every client is cut off until it joins the new network",
-	"radio.channel":  "every client has to find its network again",
+	"mesh.prefix":      "every connection breaks, and every client needs a new lease",
+	"dhcp.fixed":       "a client whose address changes loses its connections",
+	"dhcp.dns":         "clients learn it as they renew their leases",
+	"access.isolate":   "it holds for open connections between clients too",
+	"radio.ssid":       "every client is cut off until it joins the new network",
+	"radio.passphrase": "every client is cut off until it has the new one",
+	"radio.security":   "every client is cut off, and may have to be told of the network anew",
+	"backbone.name":    "traffic pauses for some seconds; open tokens are void, and a node that is off needs a new one",
+	"backbone.key":     "traffic pauses for some seconds; open tokens are void, and a node that is off needs a new one",
+	"backbone.channel": "traffic pauses for some seconds; a node that is off finds the mesh by scanning",
+	"radio.channel":    "every client has to find its network again",
 }
 
 func checkSettings(text []byte) error {
@@ -50,7 +56,7 @@ func (s *service) vetSettings(text []byte) error {
 	if _, err := s.trust.TrySettings(text); err != nil {
 		return fmt.Errorf("this gateway could not start with these settings:\n%w", err)
 	}
-	return checkEnforceable(s.node.View(), text)
+	return cmp.Or(checkEnforceable(s.node.View(), text), s.checkAllFollow(text))
 }
 
 func (s *service) setSettings(now time.Time, p policy.Policy, text []byte) (Outcome, error) {

@@ -21,7 +21,7 @@ func CompareMeshWide(before, after []byte) []Difference {
 	var found []Difference
 	for i, s := range old {
 		was, is := s.value.show(), next[i].value.show()
-		if was == is {
+		if was == is && slices.Equal(secretsOf(s.value), secretsOf(next[i].value)) {
 			continue
 		}
 		from, to := shownItems(was), shownItems(is)

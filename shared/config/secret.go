@@ -51,8 +51,10 @@ func radiusSecret(field *Secret) value { return secret{field, 1, 128} }
 func (s secret) secrets() []Secret { return []Secret{*s.field} }
 
 func (s secret) expects() string {
-	return fmt.Sprintf("%d to %d ASCII characters, best in quotes", s.least, s.most)
+	return fmt.Sprintf("%d to %d ASCII characters", s.least, s.most) + quoteAdvice
 }
+
+const quoteAdvice = ", best in quotes"
 
 func (s secret) show() string {
 	if *s.field == "" {

@@ -1,6 +1,7 @@
 package config
 
 import (
+	"fmt"
 	"strings"
 	"testing"
 )
@@ -69,5 +70,31 @@ func TestNetworksArePrintedAsTheyLoad(t *testing.T) {
 	if ports := s.Access.Ports(); err != nil || len(ports) != 2 || ports[1] != (Port{"guest", "br-guest"}) ||
 		!guest.Isolate || guest.Reach[0] != DefaultNetwork || guest.UpMbit != 2 || guest.WiFi != (WiFi{SSID: "a, b", Security: Open}) {
 		t.Errorf("got %+v on %v, %v", guest, ports, err)
+	}
+}
+
+func TestPassphraseIsChangedAndNothingElse(t *testing.T) {
+	const next = `*a "new" one: #1`
+	for doc, network := range map[string]string{
+		"":                                       DefaultNetwork,
+		"# ours\nradio:\ndhcp: {lease_time: 5m}": DefaultNetwork,
+		"# ours\nRadio.Passphrase: open sesame":  DefaultNetwork,
+		utf16Text("radio: {ssid: 0123}", true):   DefaultNetwork,
+		"networks: [{name: a, passphrase: open sesame}]":      "a",
+		"networks: [{name: b, security: open}, {name: A}]\n#": "a",
+	} {
+		edited, err := WithPassphrase([]byte(doc), network, next)
+		got, _ := MeshWide(edited).Network(network)
+		if err != nil || got.Passphrase != next || strings.Contains(doc, "# ours") != strings.Contains(string(edited), "# ours") {
+			t.Errorf("%q became %q, %v", doc, edited, err)
+		}
+		if diff := fmt.Sprint(CompareMeshWide([]byte(doc), edited)); !strings.Contains(diff, Hidden) || strings.Contains(diff, "sesame") || strings.Contains(diff, "new") {
+			t.Errorf("%q: the difference is %s", doc, diff)
+		}
+	}
+	for doc, network := range map[string]string{"": "guest", "radio: {security: open}": DefaultNetwork, "radio: {passphrase: &a open sesame}\nbackbone: {key: *a}": DefaultNetwork} {
+		if edited, err := WithPassphrase([]byte(doc), network, next); err == nil {
+			t.Errorf("%q became %q", doc, edited)
+		}
 	}
 }
