@@ -70,7 +70,7 @@ test-tools:
 # All that any target needs, in one run of apt.
 tools:
 	@.ci/install-packages $(sort $(TEST_PACKAGES) $(BENCH_PACKAGES) $(PACKAGE_TEST_PACKAGES)) gcc libc6-dev \
-		qemu-system-x86 cpio kmod iw hostapd wpasupplicant
+		qemu-system-x86 cpio kmod iw hostapd wpasupplicant wireless-regdb
 
 lint: $(LINT)
 	$(LINT) run --allow-serial-runners ./...

@@ -11,6 +11,7 @@ description: |
   SMesh joins routers into one Wi-Fi network in which unmodified clients keep
   their address and their connections as they move between routers and between
   Internet gateways. This package holds the @ROLE@ daemon.
+suggests: [hostapd, wpasupplicant, iw, iproute2, wireless-regdb]
 deb:
   compression: gzip
 scripts:
@@ -19,6 +20,7 @@ scripts:
   postremove: postrm
 contents:
   - {src: program, dst: /usr/bin/smesh-@ROLE@, file_info: {mode: 0755}}
+  - {src: hostapd-radio, dst: /usr/libexec/smesh-@ROLE@/hostapd-radio, file_info: {mode: 0755}}
   - {src: settings.yaml, dst: /usr/share/smesh/@ROLE@.yaml}
   - {src: resolver, dst: /usr/libexec/smesh/resolver-@ROLE@, file_info: {mode: 0755}}
   - {src: ufw-backbone, dst: /etc/ufw/applications.d/smesh-@ROLE@, type: config}

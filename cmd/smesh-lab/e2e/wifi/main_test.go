@@ -55,9 +55,10 @@ func runInGuest() (status int, err error) {
 		Env:     []string{inGuest + "=1", "SMESH_BIN=" + guest.Bin},
 		Programs: []string{
 			filepath.Join(bin, "smesh-agent"), filepath.Join(bin, "smesh-gateway"),
-			"ip", "nft", "ethtool", "iw", "hostapd", "wpa_supplicant", "wpa_cli",
+			"ip", "nft", "ethtool", "iw", "hostapd", "wpa_supplicant", "wpa_cli", "../../../../packaging/deb/hostapd-radio",
 		},
-		Packages: []string{"iproute2", "nftables", "ethtool", "iw", "hostapd", "wpasupplicant"},
+		Files: []string{"/lib/firmware/regulatory.db", "/lib/firmware/regulatory.db.p7s"},
+		Packages: []string{"iproute2", "nftables", "ethtool", "iw", "hostapd", "wpasupplicant", "wireless-regdb"},
 		Output:   os.Stdout,
 	})
 }

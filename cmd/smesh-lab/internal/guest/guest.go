@@ -31,6 +31,8 @@ type Job struct {
 	// Programs are paths, or names on the host's PATH. Each appears in Bin,
 	// with the libraries it needs. Busybox supplies the common tools.
 	Programs []string
+	// Files are paths of the host, which the guest has too.
+	Files []string
 	// Packages are the Debian packages to install on the host if it lacks them.
 	Packages []string
 	// BigEndian runs it on a machine of BigEndianArch, for which its programs must

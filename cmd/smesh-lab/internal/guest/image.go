@@ -34,6 +34,9 @@ func writeImage(ctx context.Context, dir string, m machine, job Job) error {
 			return err
 		}
 	}
+	for _, path := range job.Files {
+		files[path] = path
+	}
 	if err := files.addModules(m.kernel); err != nil {
 		return err
 	}

@@ -1,6 +1,7 @@
 package hwsim
 
 import (
+	"bytes"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -100,7 +101,7 @@ func (m *Medium) carry(data []byte) error {
 		err = errors.Join(err, m.send(commandFrame, []netlink.Attribute{
 			{Type: attrReceiver, Data: id[:]}, sent[attrFrame], sent[attrFrequency], number(attrRate, 0), number(attrSignal, signal),
 		}))
-		if hearer.MAC == addr.MAC(sent[attrFrame].Data[4:]) {
+		if bytes.Equal(hearer.MAC[1:], sent[attrFrame].Data[5:10]) { // a radio's further networks differ in the first byte
 			flags, ackSignal = flags|flagAcknowledged, signal
 			// One try at the first rate, and the other three rates unused.
 			copy(sent[attrTries].Data[1:], []byte{1, 0xff, 0, 0xff, 0, 0xff, 0})
