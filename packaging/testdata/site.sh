@@ -1,6 +1,6 @@
 # Sourced by the scripts that `container` runs. The container is gw-1 of the guide:
 #
-#   internet --- eth0 [gw-1] mesh0 --- router --- phone
+#   gw-2 --- internet --- eth0 [gw-1] mesh0 --- router --- phone
 
 export DEBIAN_FRONTEND=noninteractive
 began=$(date +%s)
@@ -53,6 +53,11 @@ build_site() {
 	ip route add default via 198.51.100.1
 	ip -n internet addr add 198.51.100.1/24 dev wan
 	ip -n internet addr add 203.0.113.9/32 dev lo
+	cable wan2 gw-2 eth0 internet
+	ip -n internet addr add 192.0.2.1/24 dev wan2
+	ip -n gw-2 addr add 192.0.2.2/24 dev eth0
+	ip -n gw-2 route add default via 192.0.2.1
+	ip netns exec internet sh -c 'echo 1 >/proc/sys/net/ipv4/ip_forward'
 	mkdir /tmp/www
 	echo welcome >/tmp/www/index.html
 	ip netns exec internet busybox httpd -h /tmp/www
@@ -71,6 +76,7 @@ start() {
 	ip netns exec "$2" "/tmp/unpacked/usr/bin/smesh-$1" run -c "/tmp/$2.yaml" 2>"/tmp/$2.log" &
 }
 start_router() { start agent router 'mesh.interfaces: mesh0, access.interface: access'; }
+start_second_gateway() { start gateway gw-2 "uplink.interface: eth0, uplink.resolvers: 192.0.2.1, $1"; }
 
 # get_online CLIENT has it take a lease, look up a name and fetch a page. Its address is left in /tmp/CLIENT.address.
 get_online() {

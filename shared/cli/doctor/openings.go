@@ -152,7 +152,7 @@ func (e *exam) gatewayOpenings(clients []device) []opening {
 		// A gateway with closed ports can still call out to the others.
 		{in: uplink, protocol: udp, port: e.Uplink.Port, tracking: first, ipv4: useful, ipv6: useful},
 		{in: uplink, protocol: udp, port: e.Uplink.Port + 1, tracking: first, ipv4: useful, ipv6: useful},
-		{in: wireGuard, protocol: udp, port: linkPort, tracking: first, ipv6: vital},
+		{in: wireGuard, protocol: udp, port: linkPort, ipv6: vital},
 		{in: wireGuard, protocol: icmpv6, tracking: first, ipv6: useful},
 	}
 	ipv6 := e.clientsIPv6()
