@@ -120,7 +120,7 @@ func (r *router) Announce(to addr.MAC, gateway netip.Addr) {
 }
 
 func (r *router) Advertise(a handoff.Advert) {
-	r.transmit(a.To, func(s *station) { s.prefix = a.Prefix })
+	r.transmit(a.To, func(s *station) { s.prefix, s.stale = a.Prefix, a.Stale })
 }
 
 func (r *router) Probe(p handoff.Probe) {
@@ -144,7 +144,7 @@ type station struct {
 	mac            addr.MAC
 	loss           map[*router]float64
 	address        netip.Addr
-	prefix         netip.Prefix
+	prefix, stale  netip.Prefix
 	static, asleep bool
 	gateway        *router
 	answers        int

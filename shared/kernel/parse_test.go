@@ -24,7 +24,7 @@ func FuzzLogged(f *testing.F) {
 	seed := message(f, make([]byte, nfgenSize),
 		netlink.Attribute{Type: nflogPrefix, Data: []byte("held\x00")},
 		netlink.Attribute{Type: nflogHardware, Data: []byte{0, 6, 0, 0, 2, 0, 0, 0, 0, 7, 0, 0}},
-		netlink.Attribute{Type: nflogPayload, Data: append(make([]byte, 12), 10, 1, 0, 1, 192, 0, 2, 1)})
+		netlink.Attribute{Type: nflogPayload, Data: append([]byte{0x45, 11: 0}, 10, 1, 0, 1, 192, 0, 2, 1)})
 	l := parseLogged(seed)
 	if src, dst := l.Addresses(); l.Label != "held" || l.From != (addr.MAC{2, 0, 0, 0, 0, 7}) || src.String() != "10.1.0.1" || dst.String() != "192.0.2.1" {
 		f.Errorf("got %+v", l)

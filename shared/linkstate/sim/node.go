@@ -116,7 +116,7 @@ func (n *Node) Start() {
 	defaults, random := config.Defaults().Mesh, n.net.Random
 	n.net.byID[n.ID], n.session, n.greeted = n, wire.Session(random.Uint64()), map[wire.Session]bool{}
 	n.Machine = linkstate.New(n.net.Now, linkstate.Config{
-		ID: n.ID, Self: wire.Node{Name: n.Name, Session: n.session, Mode: n.Mode}, Plan: n.net.Plan, Warm: n.powered,
+		ID: n.ID, Self: wire.Node{Name: n.Name, Session: n.session, Mode: n.Mode, Prefix6: n.net.Plan.Prefix6()}, Plan: n.net.Plan, Warm: n.powered,
 		HelloInterval: defaults.HelloInterval, ProbeInterval: defaults.ProbeInterval, DeadAfter: defaults.DeadAfter,
 		RateKbit: uint32(defaults.RateMbit) * 1000, Random: rand.New(rand.NewPCG(random.Uint64(), 0)),
 	}, output{n})

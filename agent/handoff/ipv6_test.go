@@ -1,0 +1,77 @@
+package handoff_test
+
+import (
+	"net/netip"
+	"testing"
+	"time"
+
+	"smesh/agent/handoff"
+	"smesh/shared/config"
+)
+
+// fifteenSubnets makes collisions the rule.
+func fifteenSubnets(w *world) {
+	w.Plan, _ = w.Plan.WithIPv6(netip.MustParsePrefix("fd00:1:2:30::/60"))
+}
+
+func (w *world) wantOwnSubnets(t *testing.T, seed uint64) {
+	t.Helper()
+	taken := map[netip.Prefix]bool{}
+	for _, s := range w.stations {
+		holder, held := w.Nodes[0].View().Holder(s.prefix.Addr())
+		if !held || holder.MAC != s.mac || taken[s.prefix] {
+			t.Fatalf("seed %d: %s was last told %s, which the gateway has for %+v", seed, s.mac, s.prefix, holder.Client)
+		}
+		taken[s.prefix] = true
+	}
+}
+
+func TestNoTwoClientsKeepOneSubnet(t *testing.T) {
+	for _, mode := range []config.Mode{config.Associated, config.Steered, config.Beacon} {
+		for seed := range uint64(5) {
+			w := newWorld(seed, mode, 4, fifteenSubnets)
+			for i := range 15 { // at once, so that no router knows of the others' choices
+				w.station(w.routers[i%4]).keepLease()
+			}
+			w.Run(8 * time.Second)
+			w.wantOwnSubnets(t, seed)
+		}
+	}
+}
+
+func TestAClientGetsIPv4WhenNoSubnetIsLeftAndTheNextThatIsFree(t *testing.T) {
+	w := newWorld(1, config.Associated, 1, fifteenSubnets)
+	for range 15 {
+		w.station(w.routers[0]).keepLease()
+	}
+	w.Run(2 * time.Second)
+	late := w.station(w.routers[0]).keepLease()
+	if w.Run(2 * time.Second); !late.address.IsValid() || late.prefix.IsValid() || w.refusals == 0 {
+		t.Fatalf("the sixteenth has %s and %s, after %d refusals", late.address, late.prefix, w.refusals)
+	}
+	gone := w.stations[0]
+	gone.loss = nil
+	if w.Run(w.settings.DHCP.LeaseTime + time.Minute); late.prefix != gone.prefix {
+		t.Errorf("it has %s, and %s is free", late.prefix, gone.prefix)
+	}
+}
+
+func TestASilentClientIsAdvertisedToAgainAndOneThatForgesIsToldToStop(t *testing.T) {
+	w := newWorld(1, config.Associated, 1, fifteenSubnets)
+	r := w.routers[0]
+	s, other := w.station(r).keepLease(), w.station(r).keepLease()
+	w.Run(5 * time.Second)
+	own := s.prefix
+	s.prefix = netip.Prefix{}
+	if w.Run(11 * time.Minute); s.prefix != own {
+		t.Fatalf("it has not been told %s again", own)
+	}
+	r.do(func(m *handoff.Machine) {
+		if m.Sent(w.Now, s.mac, other.prefix.Addr().Next()) {
+			t.Error("another's address passes for its own")
+		}
+	})
+	if w.Run(2 * time.Second); s.stale != other.prefix || s.prefix != own || other.stale.IsValid() {
+		t.Errorf("it is told to use %s and not %s, and the other not to use %s", s.prefix, s.stale, other.stale)
+	}
+}
