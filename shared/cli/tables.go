@@ -192,6 +192,13 @@ func gateway(s control.Status) string {
 	return byLine(strings.Join(s.Exits, " (exit) and ")+" (exit)", s.Line)
 }
 
+func gateway6(s control.Status) string {
+	if s.Gateway6 == "" {
+		return "within the mesh: no gateway has it"
+	}
+	return "by " + s.Gateway6
+}
+
 func byLine(exit, site string) string {
 	if site == "" {
 		return exit
@@ -204,12 +211,16 @@ func (e *Env) printStatus(s control.Status) error {
 	if !s.Ready {
 		state = "starting"
 	}
-	if err := e.printTable(nil, [][]string{
+	rows := [][]string{
 		{"Node", fmt.Sprintf("%s (%s, ID %s)", s.Name, s.Address, s.ID)},
 		{"State", fmt.Sprintf("%s, up %s", state, time.Duration(s.UptimeSeconds)*time.Second)},
 		{"Version", s.Version},
 		{"Gateway", gateway(s)},
-	}); err != nil {
+	}
+	if s.Prefix6.IsValid() {
+		rows = append(rows, []string{"IPv6", fmt.Sprintf("%s, %s", s.Prefix6, gateway6(s))})
+	}
+	if err := e.printTable(nil, rows); err != nil {
 		return err
 	}
 	fmt.Fprintln(e.Out)

@@ -53,6 +53,7 @@ func Examine(ctx context.Context, settings config.Settings, role config.Role, en
 	e.run("key", e.key)
 	e.run("firewall", e.firewalls)
 	e.run("dhcp", func() { e.rivalDHCP(ctx) })
+	e.run("ipv6", func() { e.rivalRouter(ctx) })
 	e.run("daemon", func() { e.daemon(ctx) })
 	return e.findings
 }

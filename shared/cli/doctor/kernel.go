@@ -38,6 +38,7 @@ func installer() string {
 func (e *exam) features() []feature {
 	gateway := e.role == config.Gateway
 	associated := e.Access.Interface != "" && e.Access.Mode == config.Associated
+	ipv6 := !e.Mesh.Prefix6.Off && (gateway || e.Access.Interface != "")
 	return []feature{
 		{"IPv6", true, probeIPv6, "", "CONFIG_IPV6, and without ipv6.disable=1 on its command line"},
 		{"VXLAN-GPE", true, probeTunnel, "kmod-vxlan", "CONFIG_VXLAN"},
@@ -45,6 +46,8 @@ func (e *exam) features() []feature {
 		{"policy routing", true, probeRules, "", "CONFIG_IP_MULTIPLE_TABLES"},
 		{"macvlan", associated, probeMacvlan, "kmod-macvlan", "CONFIG_MACVLAN"},
 		{"nftables dup", true, probeDup, "kmod-nft-dup-inet", "CONFIG_NFT_DUP_IPV4"},
+		{"IPv6 policy routing", ipv6, probeRules6, "", "CONFIG_IPV6_MULTIPLE_TABLES, or set mesh.prefix6 to off"},
+		{"nftables dup and reject for IPv6", ipv6, probeTables6, "kmod-nft-dup-inet", "CONFIG_NFT_DUP_IPV6 and CONFIG_NFT_REJECT_IPV6, or set mesh.prefix6 to off"},
 		{"nflog", true, probeNflog, "kmod-nfnetlink-log", "CONFIG_NFT_LOG and CONFIG_NETFILTER_NETLINK_LOG"},
 		{"NAT", gateway, probeNAT, "kmod-nft-nat", "CONFIG_NFT_NAT and CONFIG_NFT_MASQ"},
 		{"nftables socket", gateway, probeSocket, "kmod-nft-socket", "CONFIG_NFT_SOCKET"},

@@ -53,6 +53,16 @@ func probeRules() error {
 	return err
 }
 
+func probeRules6() error {
+	_, err := netlink.RuleList(netlink.FAMILY_V6)
+	return err
+}
+
+func probeTables6() error {
+	return addRuleIn(nftables.TableFamilyIPv6, nftables.ChainHookInput, nftables.ChainTypeFilter,
+		&expr.Immediate{Register: 1, Data: make([]byte, 16)}, &expr.Dup{RegAddr: 1}, &expr.Reject{Type: unix.NFT_REJECT_TCP_RST})
+}
+
 // probeMacvlan asks for one on the loopback device. Only the driver knows that
 // this is invalid; without it the kind is unsupported.
 func probeMacvlan() error {
@@ -86,16 +96,16 @@ func probeNflog() error {
 func probeNAT() error { return addRule(nftables.ChainTypeNAT, &expr.Masq{}) }
 
 func probeSocket() error {
-	return addRuleAt(nftables.ChainHookInput, nftables.ChainTypeFilter, &expr.Socket{Key: expr.SocketKeyTransparent, Register: 1})
+	return addRuleIn(nftables.TableFamilyIPv4, nftables.ChainHookInput, nftables.ChainTypeFilter, &expr.Socket{Key: expr.SocketKeyTransparent, Register: 1})
 }
 
 func addRule(kind nftables.ChainType, exprs ...expr.Any) error {
-	return addRuleAt(nftables.ChainHookPostrouting, kind, exprs...)
+	return addRuleIn(nftables.TableFamilyIPv4, nftables.ChainHookPostrouting, kind, exprs...)
 }
 
-func addRuleAt(hook *nftables.ChainHook, kind nftables.ChainType, exprs ...expr.Any) error {
+func addRuleIn(family nftables.TableFamily, hook *nftables.ChainHook, kind nftables.ChainType, exprs ...expr.Any) error {
 	var conn nftables.Conn
-	table := conn.AddTable(&nftables.Table{Family: nftables.TableFamilyIPv4, Name: "probe"})
+	table := conn.AddTable(&nftables.Table{Family: family, Name: "probe"})
 	chain := conn.AddChain(&nftables.Chain{
 		Table: table, Name: fmt.Sprint("probe_", kind, *hook), Type: kind,
 		Hooknum: hook, Priority: nftables.ChainPriorityNATSource,
