@@ -49,16 +49,36 @@ var (
 	markForRelief = nft.Of(nft.Mapped(mapRelief, nft.Protocol), nft.SetMark)
 )
 
+type memoryKey struct {
+	fields []nft.Field
+	types  []nftables.SetDatatype
+}
+
+// memoryKeys send all flows from one port one way, so that every peer sees the address that a
+// STUN server saw. nft(8) cannot load a rule that remembers more than 16 bytes, so in IPv6 a
+// client is the end of its /64, and all clients take one way to a host.
+func (f *family) memoryKeys() (flow, host memoryKey) {
+	type types = []nftables.SetDatatype
+	if f.is4() {
+		return memoryKey{[]nft.Field{f.Src, nft.SrcPort}, types{f.Address, nftables.TypeInetService}},
+			memoryKey{[]nft.Field{f.Src, f.Dst}, types{f.Address, f.Address}}
+	}
+	subnet := nft.Payload(expr.PayloadBaseNetworkHeader, 12, 4).Untyped()
+	return memoryKey{[]nft.Field{nft.Protocol, subnet, nft.SrcPort}, types{nftables.TypeInetProto, nftables.TypeMark, nftables.TypeInetService}},
+		memoryKey{[]nft.Field{f.Dst}, types{f.Address}}
+}
+
 func (f *family) balanceSets() []nftables.Set {
-	address, port := f.Address, nftables.TypeInetService
-	memory := func(name string, second nftables.SetDatatype) nftables.Set {
+	address := f.Address
+	flow, host := f.memoryKeys()
+	memory := func(name string, key memoryKey) nftables.Set {
 		return nftables.Set{
-			Name: name, KeyType: nftables.MustConcatSetType(address, second),
+			Name: name, KeyType: nftables.MustConcatSetType(key.types...),
 			IsMap: true, DataType: nftables.TypeMark, Dynamic: true, HasTimeout: true, Size: maxRemembered,
 		}
 	}
 	return []nftables.Set{
-		memory(mapConnections, port), memory(mapStreams, port), memory(mapHosts, address),
+		memory(mapConnections, flow), memory(mapStreams, flow), memory(mapHosts, host),
 		{Name: mapRelief, KeyType: nftables.TypeInetProto, IsMap: true, DataType: nftables.TypeMark},
 		{Name: setOwners, KeyType: nftables.TypeMark, KeyByteOrder: binaryutil.NativeEndian},
 		{Name: setOpen, KeyType: nftables.TypeMark, KeyByteOrder: binaryutil.NativeEndian},
@@ -77,8 +97,7 @@ func (p *Plane) balanceTable(f *family, byHost bool) nft.Table {
 	for _, prefix := range f.Family.Private() {
 		private = append(private, nft.Of(f.Dst.Within(prefix), nft.Accept))
 	}
-	// All flows from one port go one way, so that every peer sees the address that a STUN server saw.
-	flowKey, hostKey := []nft.Field{f.Src, nft.SrcPort}, []nft.Field{f.Src, f.Dst}
+	flow, host := f.memoryKeys()
 	toService := f.Dst.Is(f.Service.AsSlice()...)
 	return nft.Table{TableID: f.balance, Lasting: true, Sets: f.balanceSets(), Chains: slices.Concat(
 		[]nft.Chain{
@@ -102,9 +121,9 @@ func (p *Plane) balanceTable(f *family, byHost bool) nft.Table {
 			{Name: "private", Rules: private},
 			f.newFlows(byHost),
 		},
-		f.remembering(mapConnections, flowTimeout, flowKey),
-		f.remembering(mapStreams, flowTimeout, flowKey),
-		f.remembering(mapHosts, hostTimeout, hostKey),
+		f.remembering(mapConnections, flowTimeout, flow.fields),
+		f.remembering(mapStreams, flowTimeout, flow.fields),
+		f.remembering(mapHosts, hostTimeout, host.fields),
 	)}
 }
 

@@ -48,23 +48,26 @@ type IPv6View struct{ view *View }
 // ForIPv6 returns it.
 func (v *View) ForIPv6() IPv6View { return IPv6View{v} }
 
-// Known yields the gateways that have IPv6.
+// Known yields the gateways that have IPv6, and with an exit that has it those that relay there.
 func (v IPv6View) Known() iter.Seq[*Peer] {
+	relayed := slices.ContainsFunc(v.view.sorted, func(p *Peer) bool { return p.IsExit() && p.Gateway.IPv6 })
 	return func(yield func(*Peer) bool) {
 		for p := range v.view.Known() {
-			if p.Gateway != nil && p.Gateway.IPv6 && !yield(p) {
+			if p.Gateway != nil && (p.Gateway.IPv6 || relayed && p.IsSite()) && !yield(p) {
 				return
 			}
 		}
 	}
 }
 
-// Outlets is View.Outlets among those. Exits come first, and a site only stands in where it may.
+// Outlets is View.Outlets for IPv6. While exits own the new connections, only their IPv6 counts.
 func (v IPv6View) Outlets() []*Peer {
-	outlets := slices.DeleteFunc(slices.Collect(v.Known()), func(p *Peer) bool {
-		return !p.Reachable || p.IsSite() && (v.view.onlyExits || p.Gateway.Blocks)
-	})
-	outlets = best(outlets, func(a, b *Peer) int { return TrueFirst(a.IsExit(), b.IsExit()) })
+	if exits := v.view.Exits(); slices.ContainsFunc(exits, func(p *Peer) bool { return p.Gateway.IPv6 }) {
+		return slices.DeleteFunc(v.view.Outlets(), func(p *Peer) bool { return p.IsExit() && !p.Gateway.IPv6 })
+	} else if len(exits) > 0 || v.view.onlyExits {
+		return nil
+	}
+	outlets := slices.DeleteFunc(slices.Collect(v.view.Reachable()), func(p *Peer) bool { return p.Gateway == nil || !p.Gateway.IPv6 || p.Gateway.Blocks })
 	slices.SortStableFunc(outlets, byNearness)
 	return outlets
 }
