@@ -4,7 +4,7 @@ package gateway
 
 import (
 	"cmp"
-	"net/netip"
+	"fmt"
 	"slices"
 	"time"
 
@@ -13,11 +13,11 @@ import (
 	"smesh/gateway/exit"
 	"smesh/gateway/igmg"
 	"smesh/gateway/nat"
-	"smesh/gateway/ownership"
-	"smesh/gateway/probe"
 	"smesh/gateway/uplink"
 	"smesh/gateway/web"
 	"smesh/gateway/wired"
+	"smesh/shared/addr"
+	"smesh/shared/config"
 	"smesh/shared/kernel"
 	"smesh/shared/linkstate"
 	"smesh/shared/node"
@@ -27,45 +27,40 @@ import (
 )
 
 type gateway struct {
-	node    *node.Node
+	node *node.Node
+	// sides has IPv6 after IPv4, unless the mesh has none.
+	sides   []*side
 	uplink  *uplink.Announcer
 	wired   *wired.Links
 	members *igmg.Members
-	owners  *ownership.Service
 	dns     *dns.Service
 	room    *conntrack.Room
 	outer   *nat.Outer
-	prober  *probe.Prober
-	nat     *nat.NAT
-	layout  nat.Layout
 }
 
 // Start makes a node a gateway.
 func Start(n *node.Node) (err error) {
 	s, private := n.Settings, n.Identity.Secret("wireguard key")
-	g := &gateway{node: n, nat: nat.New(n.Kernel, n.Plan, s.Uplink, s.Access)}
+	g := &gateway{node: n}
 	role, err := exit.Start(n.Kernel, n.View(), n.Plan, s)
 	if err != nil {
 		return err
 	}
-	var service netip.Addr
-	if !exit.Blocks(s.Uplink) && (len(s.DHCP.DNS) == 0 || slices.Contains(s.DHCP.DNS, n.Plan.Service())) {
-		service = n.Plan.Service()
+	resolves := !exit.Blocks(s.Uplink) && (len(s.DHCP.DNS) == 0 || slices.Contains(s.DHCP.DNS, n.Plan.Service()))
+	g.dns = dns.Start(n, dns.Config{Resolvers: s.Uplink.Resolvers, Port: nat.DNSPort, Offered: resolves, Changed: g.update})
+	var lines [2]*uplink.Line
+	for _, space := range n.Plan.Spaces() {
+		side, err := g.startSide(space, resolves)
+		if err != nil {
+			return err
+		}
+		g.sides, lines[space.Family] = append(g.sides, side), side.line
 	}
-	g.dns = dns.Start(n, dns.Config{Resolvers: s.Uplink.Resolvers, Port: nat.DNSPort, Offered: service.IsValid(), Changed: g.update})
-	if g.owners, err = ownership.Start(n, s, n.Plan, g.nat); err != nil {
-		return err
-	}
-	g.room = conntrack.MakeRoom(n, n.Kernel, s.Uplink.MaxFlowsPerClient, g.update, g.owners.Evict)
+	g.warnOfTargets()
+	g.room = conntrack.MakeRoom(n, n.Kernel, s.Uplink.MaxFlowsPerClient, g.update, g.sides[addr.IPv4].owners.Evict)
 	g.outer = nat.FindOuter(n, s.Uplink, g.update)
 	record := wire.Gateway{SigningKey: n.Identity.SigningKey(), WireGuardKey: identity.PublicOf(private), Exit: s.Uplink.Exit, Blocks: exit.Blocks(s.Uplink)}
-	if g.uplink, err = uplink.Start(n, s.Uplink, record, g.update, func() { g.owners.GiveUp(netip.Addr{}) }); err != nil {
-		return err
-	}
-	g.prober, err = probe.Start(n, probe.Config{Uplink: s.Uplink.Interface, Service: service, Link: n.Kernel.Link, Targets: g.uplink.Targets, Changed: g.update})
-	if err != nil {
-		return err
-	}
+	g.uplink = uplink.Announce(record, lines[addr.IPv4], lines[addr.IPv6])
 	if g.members, err = igmg.Watch(n, g.update); err != nil {
 		return err
 	}
@@ -84,46 +79,58 @@ func Start(n *node.Node) (err error) {
 			g.update(now)
 		}
 		role.Follow(change)
-		g.owners.FollowMoves(now, change.Clients)
+		for _, side := range g.sides {
+			side.owners.FollowMoves(now, change.Clients)
+		}
 		g.dns.FollowClients(change.Clients)
 	})
-	control.HandleList(n.Control, control.CommandFlows, g.owners.Flows)
+	control.HandleList(n.Control, control.CommandFlows, g.flows)
 	web.Start(n, s.Web.Listen)
 	return nil
 }
 
 // update brings everything in step with the mesh and the uplink.
 func (g *gateway) update(now time.Time) {
-	view := g.node.View()
 	if !g.node.IsReady() {
 		return
 	}
-	g.uplink.Publish(now, uplink.Findings{
-		Reserved: uplink.Reserved(g.node.Settings, g.dns.Upstreams()), Fault: cmp.Or(g.prober.Fault(), g.dns.Fault()), Cut: g.prober.Cut(),
-	})
+	ipv4 := g.sides[addr.IPv4].prober
+	findings := uplink.Findings{Reserved: uplink.Reserved(g.node.Settings, g.dns.Upstreams()), Fault: cmp.Or(ipv4.Fault(), g.dns.Fault()), Cut: ipv4.Cut()}
+	if g.node.Plan.HasIPv6() {
+		findings.Fault6, findings.Cut6 = g.sides[addr.IPv6].prober.Fault(), g.sides[addr.IPv6].prober.Cut()
+	}
+	g.uplink.Publish(now, findings)
 	g.wired.FollowMesh(now)
-	before := g.layout
-	g.layout = nat.Layout{Self: view.Self().Address, Uplink: g.uplink.Address(), Outer: g.outer.Address(), MSS: g.mss(), MaxFlows: g.room.Limit()}
-	g.layout.Probe = g.node.Plan.Probe()
-	if public := g.layout.Uplink.Addr(); public != before.Uplink.Addr() && public.IsValid() {
-		if exit.Blocks(g.node.Settings.Uplink) { // no flow of an earlier run may go on
-			public = netip.Addr{}
-		}
-		g.owners.GiveUp(public)
+	nat.Limit(g.node.Kernel, g.node.Plan, g.room.Limit())
+	for _, s := range g.sides {
+		g.updateSide(now, s)
 	}
-	g.owners.Update(now, g.layout, g.members.Contacts())
-	var detour nat.Detour
-	if nextHop, needed := g.uplink.Detour(); needed {
-		detour = nat.Detour{Address: g.layout.Uplink, NextHop: nextHop}
-	}
-	g.nat.Take(detour)
-	g.prober.Follow(g.layout)
-	g.dns.ServeAt(g.layout.Self)
 }
 
-// mss fits the worst path that a flow may take after its client has moved.
-func (g *gateway) mss() uint16 {
-	const headers = 40
-	backbone := min(g.node.View().MTU(), g.wired.MTU())
-	return uint16(min(backbone-wire.TunnelOverhead, g.uplink.MTU()) - headers)
+// flows answers the control command. It runs outside the loop.
+func (g *gateway) flows(control.None) (flows []control.Flow, err error) {
+	flows = []control.Flow{}
+	for _, s := range g.sides {
+		more, err := s.owners.Flows(g.node.Plan)
+		if err != nil {
+			return nil, err
+		}
+		flows = append(flows, more...)
+	}
+	return flows, nil
+}
+
+// warnOfTargets checks what the settings alone cannot: the mesh may have chosen its IPv6 prefix.
+func (g *gateway) warnOfTargets() {
+	plan, settings := g.node.Plan, g.node.Settings.Uplink
+	for _, rule := range settings.Forward {
+		switch to := rule.To.Addr(); {
+		case to.Is4():
+		case !plan.HasIPv6() || settings.IPv6 == config.IPv6Off:
+			g.node.Warn("forward6", fmt.Sprintf("%s leads to %s, but IPv6 is off", rule, to), "remove the rule, or set mesh.prefix6 and uplink.ipv6")
+		case plan.SubnetOf(to) == 0:
+			g.node.Warn("forward6", fmt.Sprintf("%s leads to %s, which no client of %s can have", rule, to, plan.Prefix6()),
+				"give it an address in the /64 that `smesh-gateway clients --json` shows for the client")
+		}
+	}
 }

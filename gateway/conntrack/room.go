@@ -10,6 +10,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"smesh/gateway/owner"
 	"smesh/shared/kernel"
 )
 
@@ -108,13 +109,14 @@ type Eviction struct {
 func surplus(connections []Connection, excess int) (picked []Connection, e Eviction) {
 	open, all := map[netip.Addr][]Connection{}, map[netip.Addr]int{}
 	for _, c := range connections {
-		if all[c.Client]++; all[c.Client] > e.Had {
-			e.Heaviest, e.Had = c.Client, all[c.Client]
+		client := owner.ClientOf(c.Client)
+		if all[client]++; all[client] > e.Had {
+			e.Heaviest, e.Had = client, all[client]
 		}
 		if c.Closed {
 			picked = append(picked, c)
 		} else {
-			open[c.Client] = append(open[c.Client], c)
+			open[client] = append(open[client], c)
 		}
 	}
 	lists := slices.SortedFunc(maps.Values(open), func(a, b []Connection) int { return cmp.Compare(len(b), len(a)) })
@@ -135,7 +137,7 @@ func (w *Worker) evict(j jobs) error {
 	if !j.evict || used.Number() <= e.Size/100*crowded {
 		return nil
 	}
-	connections, err := w.table.All()
+	connections, err := Both(w.table)
 	picked, found := surplus(connections, used.Number()-e.Size/100*relieved)
 	for _, c := range picked {
 		err = cmp.Or(err, w.table.Delete(c))

@@ -1,7 +1,7 @@
 // Package conntrack reads and deletes the kernel's tracked connections. This file
 // is the only one that knows which conntrack library is in use.
 //
-// The gateway's rules store the client's address in each connection's mark, so
+// The gateway's rules store the client's addr.Label in each connection's mark, so
 // that the kernel can pick out one client's connections.
 package conntrack
 
@@ -35,8 +35,8 @@ type Connection struct {
 type Table interface {
 	// Of returns one client's connections.
 	Of(client netip.Addr) ([]Connection, error)
-	// All returns every client's connections.
-	All() ([]Connection, error)
+	// All returns every client's connections in one family.
+	All(addr.Family) ([]Connection, error)
 	// Has reports whether a connection is tracked.
 	Has(Connection) (bool, error)
 	// Delete forgets a connection.
@@ -50,10 +50,13 @@ const (
 	tcpClose    = 8
 )
 
-type table struct{ *conntrack.Conn }
+type table struct {
+	*conntrack.Conn
+	plan addr.Plan
+}
 
 // Open connects to the kernel, and checks that it tracks connections.
-func Open() (Table, error) {
+func Open(plan addr.Plan) (Table, error) {
 	conn, err := conntrack.Dial(nil)
 	if err == nil {
 		if _, err = conn.Stats(); err != nil {
@@ -63,47 +66,48 @@ func Open() (Table, error) {
 	if err != nil {
 		return nil, fmt.Errorf("reach the kernel's connection tracking: %w; run as root, and load the module nf_conntrack_netlink", err)
 	}
-	return table{conn}, nil
+	return table{conn, plan}, nil
 }
 
 func (t table) Of(client netip.Addr) ([]Connection, error) {
-	return t.dump(nil, conntrack.NewFilter().Mark(addr.Uint32(client)))
+	return t.dump(nil, addr.FamilyOf(client), conntrack.NewFilter().Mark(addr.Label(client)))
 }
 
 // All reads a large table in slices, by some bits of the clients' addresses,
 // because the library needs a kilobyte for each connection of a dump.
-func (t table) All() (all []Connection, err error) {
+func (t table) All(family addr.Family) (all []Connection, err error) {
 	const perSlice, maxSlices, leaseBits = 8192, 32, 3
 	count := used.Number()
 	parts := uint32(min(1<<bits.Len(uint(count/perSlice)), maxSlices))
 	all = make([]Connection, 0, count)
 	for i := range parts {
-		if all, err = t.dump(all, conntrack.NewFilter().Mark(i<<leaseBits).MarkMask((parts-1)<<leaseBits)); err != nil {
+		if all, err = t.dump(all, family, conntrack.NewFilter().Mark(i<<leaseBits).MarkMask((parts-1)<<leaseBits)); err != nil {
 			return nil, err
 		}
 	}
 	return all, nil
 }
 
-func (t table) dump(connections []Connection, filter conntrack.Filter) ([]Connection, error) {
-	flows, err := t.DumpFilter(filter.Family(netfilter.ProtoIPv4), nil)
+func (t table) dump(connections []Connection, family addr.Family, filter conntrack.Filter) ([]Connection, error) {
+	flows, err := t.DumpFilter(filter.Family(addr.Pick(family, netfilter.ProtoIPv4, netfilter.ProtoIPv6)), nil)
 	if err != nil {
 		return nil, fmt.Errorf("list tracked connections: %w", err)
 	}
 	for i := range flows {
-		switch f := &flows[i]; {
-		case f.Status.SrcNAT() && startsAtClient(f, f.TupleOrig):
+		f := &flows[i]
+		switch routed := family == addr.IPv6 && !f.Status.SrcNAT() && !f.Status.DstNAT(); {
+		case (f.Status.SrcNAT() || routed) && t.startsAtClient(f, f.TupleOrig):
 			connections = append(connections, convert(f, f.TupleOrig, f.TupleReply, false))
-		case f.Status.DstNAT() && startsAtClient(f, f.TupleReply):
+		case (f.Status.DstNAT() || routed) && t.startsAtClient(f, f.TupleReply):
 			connections = append(connections, convert(f, f.TupleReply, f.TupleOrig, true))
 		}
 	}
 	return connections, nil
 }
 
-func startsAtClient(f *conntrack.Flow, direction conntrack.Tuple) bool {
+func (t table) startsAtClient(f *conntrack.Flow, direction conntrack.Tuple) bool {
 	source := direction.IP.SourceAddress
-	return source.Is4() && f.Mark == addr.Uint32(source)
+	return f.Mark == addr.Label(source) && (source.Is4() || t.plan.Prefix6().Contains(source))
 }
 
 // convert takes the direction from the client, and the one to it. The kernel finds
@@ -114,7 +118,7 @@ func convert(f *conntrack.Flow, out, back conntrack.Tuple, inbound bool) Connect
 	switch flow.Protocol {
 	case owner.TCP, owner.UDP:
 		flow.ClientPort, flow.RemotePort, public = out.Proto.SourcePort, out.Proto.DestinationPort, back.Proto.DestinationPort
-	case owner.ICMP:
+	case owner.ICMPOf(flow.Family()):
 		flow.ClientPort, public = out.Proto.ICMPID, back.Proto.ICMPID
 	}
 	tcp := f.ProtoInfo.TCP
@@ -127,9 +131,22 @@ func convert(f *conntrack.Flow, out, back conntrack.Tuple, inbound bool) Connect
 	}
 }
 
+// routed reports whether it has left under the client's own address.
+func (c Connection) routed() bool { return c.Public.Addr() == c.Client }
+
+// Both returns the connections of both families.
+func Both(t Table) ([]Connection, error) {
+	ipv4, err := t.All(addr.IPv4)
+	if err != nil {
+		return nil, err
+	}
+	ipv6, err := t.All(addr.IPv6)
+	return append(ipv4, ipv6...), err
+}
+
 // Named returns the connection that a TCP, UDP or ICMP flow would be.
 func Named(f owner.Flow) Connection {
-	const echoRequest = 8
+	echoRequest := addr.Pick[uint8](f.Family(), 8, 128)
 	tuple := conntrack.NewFlow(uint8(f.Protocol), 0, f.Client, f.Remote, f.ClientPort, f.RemotePort, 0, 0).TupleOrig
 	tuple.Proto.ICMPType, tuple.Proto.ICMPID = echoRequest, f.ClientPort // read only for ICMP
 	return Connection{Claim: owner.Claim{Flow: f}, tuple: tuple}

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"smesh/gateway/owner"
+	"smesh/shared/addr"
 	"smesh/shared/config"
 )
 
@@ -34,9 +35,9 @@ type jobs struct {
 	unstick []owner.Flow
 	survey  bool
 	evict   bool
-	// purge ends all flows but those with the public address keep.
+	// purge ends all flows but those with a public address in keep.
 	purge bool
-	keep  netip.Addr
+	keep  []netip.Addr
 }
 
 // Node is what the worker needs of its node.
@@ -58,6 +59,7 @@ type Owners interface {
 type Worker struct {
 	owners   Owners
 	table    Table
+	family   addr.Family
 	settings config.Uplink
 	wake     chan struct{}
 	looked   time.Time
@@ -67,8 +69,8 @@ type Worker struct {
 }
 
 // NewWorker returns a worker that lists no UDP to the connectionless ports.
-func NewWorker(table Table, owners Owners, settings config.Uplink) *Worker {
-	return &Worker{owners: owners, table: table, settings: settings, wake: make(chan struct{}, 1)}
+func NewWorker(table Table, family addr.Family, owners Owners, settings config.Uplink) *Worker {
+	return &Worker{owners: owners, table: table, family: family, settings: settings, wake: make(chan struct{}, 1)}
 }
 
 // Follow does the table's part of what the ownership machine wants.
@@ -84,8 +86,9 @@ func (w *Worker) Follow(out owner.Output) {
 // Unstick deletes a connection that the kernel tracks and will never translate.
 func (w *Worker) Unstick(f owner.Flow) { w.add(func(j *jobs) { j.unstick = append(j.unstick, f) }) }
 
-// Purge ends the flows that do not use the given public address, or whose port is no longer forwarded.
-func (w *Worker) Purge(keep netip.Addr) { w.add(func(j *jobs) { j.purge, j.keep = true, keep }) }
+// Purge ends the flows that use none of the given public addresses, or whose port is no longer forwarded.
+// Routed flows need none, and end only if none is given.
+func (w *Worker) Purge(keep []netip.Addr) { w.add(func(j *jobs) { j.purge, j.keep = true, keep }) }
 
 // Evict makes room in a table that is nearly full.
 func (w *Worker) Evict() { w.add(func(j *jobs) { j.evict = true }) }
@@ -125,7 +128,7 @@ func (w *Worker) Run(n Node) {
 
 func (w *Worker) connections(clients []netip.Addr) (all []Connection, err error) {
 	if len(clients) >= listAllFrom {
-		return w.table.All()
+		return w.table.All(w.family)
 	}
 	for _, client := range clients {
 		own, err := w.table.Of(client)
@@ -162,7 +165,8 @@ func (w *Worker) claims(connections []Connection) map[netip.Addr][]owner.Claim {
 	for _, conn := range connections {
 		connectionless := conn.Protocol == owner.UDP && !conn.Inbound && slices.Contains(w.settings.ConnectionlessPorts, conn.RemotePort)
 		if !conn.Closed && !connectionless {
-			claims[conn.Client] = append(claims[conn.Client], conn.Claim)
+			client := owner.ClientOf(conn.Client)
+			claims[client] = append(claims[client], conn.Claim)
 		}
 	}
 	return claims
@@ -172,7 +176,7 @@ func (w *Worker) survey(j jobs) error {
 	if !j.survey {
 		return nil
 	}
-	connections, err := w.table.All()
+	connections, err := w.table.All(w.family)
 	if err != nil {
 		w.add(func(next *jobs) { next.survey = true })
 		return err
@@ -200,7 +204,7 @@ func (w *Worker) look(lookups []owner.Lookup) error {
 func (w *Worker) forget(flows []owner.Flow) error {
 	lost, clients := map[owner.Flow]bool{}, []netip.Addr{}
 	for _, f := range flows {
-		lost[f], clients = true, append(clients, f.Client)
+		lost[f], clients = true, append(clients, owner.ClientOf(f.Client))
 	}
 	slices.SortFunc(clients, netip.Addr.Compare)
 	connections, err := w.connections(slices.Compact(clients))
@@ -220,18 +224,20 @@ func (w *Worker) unstick(flows []owner.Flow) (err error) {
 }
 
 func (w *Worker) revoked(c Connection) bool {
-	rule := config.Forward{Protocol: config.Transport(c.Protocol), Port: c.Public.Port(), To: netip.AddrPortFrom(c.Client, c.ClientPort)}
-	return c.Inbound && !slices.Contains(w.settings.Forward, rule)
+	return c.Inbound && !slices.ContainsFunc(w.settings.Forward, func(f config.Forward) bool {
+		return f.Protocol == config.Transport(c.Protocol) && f.To == netip.AddrPortFrom(c.Client, c.ClientPort) && (f.Port == c.Public.Port() || c.routed())
+	})
 }
 
 func (w *Worker) purge(j jobs) error {
 	if !j.purge {
 		return nil
 	}
-	connections, err := w.table.All()
+	connections, err := w.table.All(w.family)
 	var ended []owner.Flow
 	for _, conn := range connections {
-		if conn.Public.Addr() == j.keep && !w.revoked(conn) || err != nil {
+		kept := slices.Contains(j.keep, conn.Public.Addr()) || conn.routed() && len(j.keep) > 0
+		if kept && !w.revoked(conn) || err != nil {
 			continue
 		}
 		if err = w.table.Delete(conn); conn.Protocol == owner.TCP && !conn.Closed {

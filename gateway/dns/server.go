@@ -36,11 +36,11 @@ func (s *server) listen(at netip.AddrPort) (stop func(), err error) {
 	freely := net.ListenConfig{Control: func(_, _ string, raw syscall.RawConn) error {
 		return raw.Control(func(fd uintptr) { _ = unix.SetsockoptInt(int(fd), unix.IPPROTO_IP, unix.IP_FREEBIND, 1) })
 	}}
-	udp, err := freely.ListenPacket(context.Background(), "udp4", at.String())
+	udp, err := freely.ListenPacket(context.Background(), "udp", at.String())
 	if err != nil {
 		return nil, fmt.Errorf("serve DNS: %w", err)
 	}
-	tcp, err := freely.Listen(context.Background(), "tcp4", at.String())
+	tcp, err := freely.Listen(context.Background(), "tcp", at.String())
 	if err != nil {
 		return nil, errors.Join(fmt.Errorf("serve DNS: %w", err), udp.Close())
 	}

@@ -48,11 +48,12 @@ type Service struct {
 	node   Node
 	cfg    Config
 	server server
-	at     netip.Addr
-	stop   func()
+	// at holds the node's address in each family.
+	at     [2]netip.Addr
+	stop   [2]func()
 	known  []netip.AddrPort
 	fault  wire.Fault
-	leases map[addr.MAC]netip.Addr
+	leases map[addr.MAC][]netip.Addr
 
 	mu       sync.Mutex
 	health   health
@@ -61,7 +62,7 @@ type Service struct {
 
 // Start serves from the first ServeAt on.
 func Start(n Node, cfg Config) *Service {
-	s := &Service{node: n, cfg: cfg, leases: map[addr.MAC]netip.Addr{}, stations: map[netip.Addr]addr.MAC{}}
+	s := &Service{node: n, cfg: cfg, leases: map[addr.MAC][]netip.Addr{}, stations: map[netip.Addr]addr.MAC{}}
 	s.server = server{
 		upstreams: upstreams{list: func() []netip.AddrPort { return cfg.Resolvers }},
 		queries:   newShares(MaxQueries, MaxQueriesPerStation), connections: newShares(MaxConnections, MaxConnectionsPerStation),
@@ -82,8 +83,10 @@ func Start(n Node, cfg Config) *Service {
 }
 
 func (s *Service) close() {
-	if s.stop != nil {
-		s.stop()
+	for _, stop := range s.stop {
+		if stop != nil {
+			stop()
+		}
 	}
 }
 
@@ -93,16 +96,19 @@ func (s *Service) Upstreams() []netip.AddrPort { return s.known }
 // Fault says whether clients get no answers.
 func (s *Service) Fault() wire.Fault { return s.fault }
 
-// ServeAt listens at an address, in place of any earlier one. A site that blocks never listens.
+// ServeAt listens at an address, in place of any earlier one of its family. A site that blocks never listens.
 func (s *Service) ServeAt(at netip.Addr) {
-	if self := s.node.View().Self(); s.stop != nil && at == s.at || !at.IsValid() || self.IsSite() && s.node.View().OnlyExits() {
+	family := addr.FamilyOf(at)
+	if self := s.node.View().Self(); s.stop[family] != nil && at == s.at[family] || !at.IsValid() || self.IsSite() && s.node.View().OnlyExits() {
 		return
 	}
-	s.close()
+	if s.stop[family] != nil {
+		s.stop[family]()
+	}
 	var err error
-	s.at = at
-	s.stop, err = s.server.listen(netip.AddrPortFrom(at, s.cfg.Port))
-	s.node.Report("dns", err, fmt.Sprintf("stop the program that has port %d", s.cfg.Port))
+	s.at[family] = at
+	s.stop[family], err = s.server.listen(netip.AddrPortFrom(at, s.cfg.Port))
+	s.node.Report(addr.Pick(family, "dns", "dns6"), err, fmt.Sprintf("stop the program that has port %d", s.cfg.Port))
 }
 
 // FollowClients takes the clients whose claims have changed.
@@ -118,13 +124,15 @@ func (s *Service) FollowClients(clients []addr.MAC) {
 		}
 	}
 	for _, mac := range clients {
-		if old, had := s.leases[mac]; had {
-			follow(old)
-			delete(s.leases, mac)
-		}
+		touched := s.leases[mac]
+		delete(s.leases, mac)
 		if lease, has := view.Lease(mac); has {
-			s.leases[mac] = lease.Address
-			follow(lease.Address)
+			s.leases[mac] = []netip.Addr{lease.Address, view.Prefix6(lease.Client).Addr()}
+		}
+		for _, a := range append(touched, s.leases[mac]...) {
+			if a.IsValid() {
+				follow(a)
+			}
 		}
 	}
 }
@@ -133,7 +141,7 @@ func (s *Service) FollowClients(clients []addr.MAC) {
 func (s *Service) stationOf(client netip.Addr) addr.MAC {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return s.stations[client]
+	return s.stations[addr.Held(client).Addr()]
 }
 
 func (s *Service) ended(asked time.Time, answer message) {
@@ -146,7 +154,9 @@ func (s *Service) ended(asked time.Time, answer message) {
 }
 
 func (s *Service) housekeep(now time.Time) {
-	s.ServeAt(s.at)
+	for _, at := range s.at {
+		s.ServeAt(at)
+	}
 	if list := s.server.upstreams.list(); !slices.Equal(list, s.known) {
 		s.known = list
 		s.cfg.Changed(now)
@@ -172,7 +182,7 @@ func (s *Service) tellRefusals(of *shares, what string) {
 }
 
 func (s *Service) watch(now time.Time) {
-	if !s.at.IsValid() {
+	if !s.at[addr.IPv4].IsValid() {
 		return
 	}
 	view, spacing := s.node.View(), probeSeldom
@@ -195,7 +205,7 @@ func (s *Service) watch(now time.Time) {
 		go s.probe()
 	}
 	fault := wire.NoFault
-	if dead || s.stop == nil {
+	if dead || s.stop[addr.IPv4] == nil {
 		fault = wire.FaultResolver
 	}
 	switch name := wire.FaultResolver.String(); {

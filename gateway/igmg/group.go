@@ -191,10 +191,13 @@ func Watch(n Node, changed func(time.Time)) (_ *Members, err error) {
 	return s, nil
 }
 
-// Contacts returns the IGMG: the gateways that link state can reach, less those
-// that memberlist has since declared dead.
-func (s *Members) Contacts() []owner.Contact {
+// Contacts returns a family's IGMG: the gateways that link state can reach, less those
+// that memberlist has since declared dead. IPv6's is of those whose uplinks have had it.
+func (s *Members) Contacts(family addr.Family) []owner.Contact {
 	gateways := []owner.Contact{{Gateway: owner.Gateway{ID: s.view.Self().ID, Address: s.view.Self().Address}}}
+	member := func(p *linkstate.Peer) bool {
+		return family == addr.IPv4 || p.Gateway != nil && p.Gateway.Uplink6.IsValid()
+	}
 	sessions := map[addr.NodeID]wire.Session{}
 	for p := range s.view.Reachable() {
 		if p.Gateway == nil || p.ID == s.view.Self().ID {
@@ -203,9 +206,9 @@ func (s *Members) Contacts() []owner.Contact {
 		if sessions[p.ID] = p.Session; s.sessions[p.ID] != p.Session {
 			s.group.Pardon(p.ID)
 		}
-		if !s.group.Dead(p.ID) {
+		if !s.group.Dead(p.ID) && member(p) && member(s.view.Self()) {
 			gateways = append(gateways, owner.Contact{
-				Gateway: owner.Gateway{ID: p.ID, Address: p.Address, Abandoned: p.Gateway.Abandoned || s.view.Barred(p)},
+				Gateway: owner.Gateway{ID: p.ID, Address: p.Address, Abandoned: addr.Pick(family, p.Gateway.Abandoned, p.Gateway.Abandoned6) || s.view.Barred(p)},
 				Session: p.Session, Suspect: p.Suspect, Wait: p.Wait(),
 			})
 		}

@@ -30,6 +30,7 @@ var (
 		"node", "id", "to", "to_id", "medium")
 
 	uplinkHealthy   = describe("uplink_healthy", "1 while clients get through the gateway.", "node", "id")
+	uplinkIPv6      = describe("uplink_ipv6_healthy", "1 while clients' IPv6 gets through a gateway that has had it.", "node", "id")
 	uplinkFault     = describe("uplink_fault", "1 for what keeps clients from getting through the gateway.", "node", "id", "cause")
 	uplinkCongested = describe("uplink_congested", "1 while the gateway's uplink is congested.", "node", "id")
 	uplinkDelay     = describe("uplink_queue_delay_seconds", "Time that packets wait in the uplink's queue.", "node", "id")
@@ -97,6 +98,9 @@ func (s scrape) nodes(all []control.Node) {
 		if u := n.Uplink; u != nil {
 			const bytesPerKbit = 125
 			s.gauge(uplinkHealthy, oneIf(u.Healthy), n.Name, id)
+			if u.IPv6 != nil {
+				s.gauge(uplinkIPv6, oneIf(u.IPv6.Healthy), n.Name, id)
+			}
 			if u.Fault != "" {
 				s.gauge(uplinkFault, 1, n.Name, id, u.Fault)
 			}

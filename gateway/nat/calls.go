@@ -12,16 +12,16 @@ import (
 const UpcallCall = "call"
 
 const (
-	// A call sends 16 to 100 packets a second. G.711 at 60 ms makes the longest, of 520 bytes.
+	// A call sends 16 to 100 packets a second. G.711 at 60 ms makes the longest, of 500 bytes with UDP's header.
 	callRate   = 10
-	callLength = 600
+	callLength = 580
 )
 
 // showCalls is for UDP on its way out. Lookups and other single exchanges do
 // not count, because only packets after the first reply do.
-func showCalls() nft.Rule {
+func (n *NAT) showCalls() nft.Rule {
 	return nft.Of(
-		shorterThan(callLength), state(expr.CtStateBitESTABLISHED),
+		n.carries(expr.CmpOpLt, callLength), state(expr.CtStateBitESTABLISHED),
 		nft.Rule{&expr.Limit{Type: expr.LimitTypePkts, Rate: callRate, Over: true, Unit: expr.LimitTimeSecond, Burst: 5}},
 		nft.Limit(4, 1), nft.Log(dataplane.LogGroup, UpcallCall),
 	)

@@ -20,23 +20,24 @@ func element(f owner.Flow) (set string, key []byte) {
 		return mapPorts, nft.Key(client, protocol, nft.Port(f.ClientPort))
 	case f.Protocol == owner.TCP || f.Protocol == owner.UDP:
 		return mapOwners, nft.Key(client, remote, protocol, nft.Port(f.ClientPort), nft.Port(f.RemotePort))
-	case f.Protocol == owner.ICMP:
+	case f.IsPing():
 		return mapEchoes, nft.Key(client, remote, nft.Port(f.ClientPort))
 	}
 	return mapPortless, nft.Key(client, remote, protocol)
 }
 
 // flowOf is the inverse of element.
-func flowOf(set string, key []byte) owner.Flow {
-	key = slices.Concat(key, make([]byte, 20)) // what a key lacks is zero
-	f := owner.Flow{Client: netip.AddrFrom4([4]byte(key)), Remote: netip.AddrFrom4([4]byte(key[4:]))}
+func flowOf(family addr.Family, set string, key []byte) owner.Flow {
+	key = slices.Concat(key, make([]byte, 32)) // what a key lacks is zero
+	second, rest := key[family.Size():], key[2*family.Size():]
+	f := owner.Flow{Client: family.Read(key), Remote: family.Read(second)}
 	switch set {
 	case mapPorts:
-		f.Remote, f.Protocol, f.ClientPort = netip.IPv4Unspecified(), owner.Protocol(key[4]), binary.BigEndian.Uint16(key[8:])
+		f.Remote, f.Protocol, f.ClientPort = family.Unspecified(), owner.Protocol(second[0]), binary.BigEndian.Uint16(second[4:])
 	case mapEchoes:
-		f.Protocol, f.ClientPort = owner.ICMP, binary.BigEndian.Uint16(key[8:])
+		f.Protocol, f.ClientPort = owner.ICMPOf(family), binary.BigEndian.Uint16(rest)
 	default:
-		f.Protocol, f.ClientPort, f.RemotePort = owner.Protocol(key[8]), binary.BigEndian.Uint16(key[12:]), binary.BigEndian.Uint16(key[16:])
+		f.Protocol, f.ClientPort, f.RemotePort = owner.Protocol(rest[0]), binary.BigEndian.Uint16(rest[4:]), binary.BigEndian.Uint16(rest[8:])
 	}
 	return f
 }
@@ -46,10 +47,10 @@ func flowOf(set string, key []byte) owner.Flow {
 func (n *NAT) Inherited() map[owner.Flow]netip.Addr {
 	flows := map[owner.Flow]netip.Addr{}
 	for _, set := range []string{mapOwners, mapEchoes, mapPortless, mapSticky, mapPorts} {
-		elements, _ := n.kernel.Elements(ipv4, set) // on a first run there is no table
+		elements, _ := n.kernel.Elements(n.table(tableName), set) // on a first run there is no table
 		for _, e := range elements {
 			if len(e.Val) == 4 {
-				flows[flowOf(set, e.Key)] = addr.Add(n.prefix.Addr(), binary.NativeEndian.Uint32(e.Val)&ownerBits)
+				flows[flowOf(n.Family, set, e.Key)] = addr.Add(n.nodes.Addr(), binary.NativeEndian.Uint32(e.Val)&ownerBits)
 			}
 		}
 	}

@@ -14,20 +14,19 @@ import (
 
 // This file has the rules for forwarded ports. A connection to one is tracked with
 // the remote host as its origin, and is otherwise a flow of its client like any other.
+// Where the prefix is routed, the client's port is also open at its own address.
 
 // setTargets holds the clients' ports that forwarded ports lead to.
 const setTargets = "targets"
 
-var (
-	fromTarget = nft.Member(setTargets, endpoint...)
-	toTarget   = nft.Of(status(statusDNAT), nft.Member(setTargets, nft.Dst, nft.Protocol, nft.DstPort))
+func (n *NAT) fromTarget() nft.Rule { return nft.Member(setTargets, n.endpoint()...) }
+func (n *NAT) toTarget() nft.Rule   { return nft.Member(setTargets, n.Dst, nft.Protocol, nft.DstPort) }
 
-	// answering matches what a client sends on a connection that came in.
-	answering = nft.Of(outbound, status(statusDNAT), direction(replyDirection))
-)
+// answering matches what a client sends on a connection that came in.
+var answering = nft.Of(outbound, status(statusDNAT), direction(replyDirection))
 
 // unredirect gives a held datagram the destination that its sender chose.
-func unredirect() []nft.Rule {
+func (n *NAT) unredirect() []nft.Rule {
 	const atPort, atChecksum = 2, 6
 	checksum := nft.Payload(expr.PayloadBaseTransportHeader, atChecksum, 2)
 	setPort := func(mend expr.PayloadCsumType) nft.Rule {
@@ -36,12 +35,12 @@ func unredirect() []nft.Rule {
 			CsumType: mend, CsumOffset: atChecksum,
 		}})
 	}
-	return []nft.Rule{unmirror, nft.Of(checksum.IsNot(0, 0), setPort(expr.CsumTypeInet)), nft.Of(checksum.Is(0, 0), setPort(expr.CsumTypeNone))}
+	return []nft.Rule{n.unmirror(), nft.Of(checksum.IsNot(0, 0), setPort(expr.CsumTypeInet)), nft.Of(checksum.Is(0, 0), setPort(expr.CsumTypeNone))}
 }
 
 // forwarded returns the rules for the uplink's family.
 func (n *NAT) forwarded() []config.Forward {
-	return slices.DeleteFunc(slices.Clone(n.settings.Forward), func(f config.Forward) bool { return !f.To.Addr().Is4() })
+	return slices.DeleteFunc(slices.Clone(n.settings.Forward), func(f config.Forward) bool { return !n.Family.Has(f.To.Addr()) })
 }
 
 func (n *NAT) listTargets() {
@@ -61,22 +60,22 @@ func (n *NAT) forwarding(l Layout) []nft.Chain {
 	if !l.Uplink.IsValid() || len(n.forwarded()) == 0 {
 		return chains
 	}
-	toUplink := nft.Dst.Is(l.Uplink.Addr().AsSlice()...)
+	toUplink := n.Dst.Is(l.Uplink.Addr().AsSlice()...)
 	forEach := func(then func(config.Forward) nft.Rule) []nft.Rule {
 		return each(n.forwarded(), func(f config.Forward) nft.Rule { return nft.Of(onPort(f, nft.DstPort, f.Port), then(f)) })
 	}
 	return append(chains,
 		nft.Chain{Name: "forwarded_ports", Hook: nftables.ChainHookPrerouting, Priority: *nftables.ChainPriorityNATDest - 2, Type: nftables.ChainTypeNAT, Rules: []nft.Rule{
 			nft.Of(toUplink, nft.In.Named(n.settings.Interface), nft.Goto("to_target")),
-			nft.Of(toUplink, outbound, nft.Src.Within(l.Uplink), nft.Goto("to_target")),
-			nft.Of(toUplink, outbound, nft.Src.Within(n.prefix), nft.Goto("turn")),
+			nft.Of(toUplink, outbound, n.Src.Within(l.Uplink), nft.Goto("to_target")),
+			nft.Of(toUplink, outbound, n.Src.Within(n.Prefix), nft.Goto("turn")),
 			nft.Of(toUplink, outbound, nft.Goto("to_target")),
 		}},
 		nft.Chain{Name: "to_target", Rules: forEach(func(f config.Forward) nft.Rule { return translate(expr.NATTypeDestNAT, f.To.Addr(), f.To.Port()) })},
 		// These are hairpins even where allow_private opens the uplink's address.
-		nft.Chain{Name: "turn", Rules: forEach(func(config.Forward) nft.Rule { return translate(expr.NATTypeDestNAT, mirror, 0) })},
+		nft.Chain{Name: "turn", Rules: forEach(func(config.Forward) nft.Rule { return translate(expr.NATTypeDestNAT, n.mirror, 0) })},
 		nft.Chain{Name: "from_mirror", Hook: nftables.ChainHookPostrouting, Priority: *nftables.ChainPriorityNATSource - 3, Type: nftables.ChainTypeNAT, Rules: []nft.Rule{
-			nft.Of(nft.Src.Is(mirror.AsSlice()...), toTarget, translate(expr.NATTypeSourceNAT, n.mostPublic(l), 0)),
+			nft.Of(n.Src.Is(n.mirror.AsSlice()...), status(statusDNAT), n.toTarget(), translate(expr.NATTypeSourceNAT, n.mostPublic(l), 0)),
 		}},
 		// A peer that began to send before these rules were in would never get through.
 		nft.Chain{Name: "unredirected", Hook: nftables.ChainHookInput, Priority: -1, Rules: forEach(func(config.Forward) nft.Rule {
@@ -103,13 +102,16 @@ func (n *NAT) inbound() []nft.Chain {
 			nft.Marked(0), // what the tunnel has brought is not outbound
 			nft.Of(nft.Opens(), admit),
 			nft.Of(tcp, nft.Drop),
-			nft.Of(nft.Mapped(mapSettled, nft.Dst), admit),
+			nft.Of(nft.Mapped(mapSettled, n.DstClient), admit),
+			// One for the client's own address would not be tracked on its release, so it passes.
+			nft.If(n.routed, noStatus(statusDNAT), nft.Once(setNoticed, n.DstClient), n.log(Inbound)),
+			nft.If(n.routed, noStatus(statusDNAT), admit),
 			nft.Marked(unknownStation),
-			nft.Of(nft.Mapped(mapStations, nft.Dst), nft.SetMark),
+			nft.Of(nft.Mapped(mapStations, n.DstClient), nft.SetMark),
 			nft.Of(metered(nft.Mark, setHolding, heldPerSecond, heldBurst), nft.Goto("hold_inbound")),
 			nft.Drop,
 		}},
-		{Name: "hold_inbound", Rules: append(unredirect(), nft.Of(nft.Log(LogGroup, Inbound), nft.Drop))},
+		{Name: "hold_inbound", Rules: append(n.unredirect(), nft.Of(n.log(Inbound), nft.Drop))},
 	}
 }
 
@@ -117,7 +119,7 @@ func (n *NAT) inbound() []nft.Chain {
 func (n *NAT) reserving(l Layout) []nft.Rule {
 	return slices.Concat(
 		each(n.forwarded(), func(f config.Forward) nft.Rule {
-			return nft.Of(nft.Src.Is(f.To.Addr().AsSlice()...), onPort(f, nft.SrcPort, f.To.Port()), translate(expr.NATTypeSourceNAT, l.Uplink.Addr(), f.Port))
+			return nft.Of(n.Src.Is(f.To.Addr().AsSlice()...), onPort(f, nft.SrcPort, f.To.Port()), translate(expr.NATTypeSourceNAT, l.Uplink.Addr(), f.Port))
 		}),
 		each(n.forwarded(), func(f config.Forward) nft.Rule {
 			return nft.Of(onPort(f, nft.SrcPort, f.Port), n.spare(f.Port).translate(l.Uplink.Addr(), false))
@@ -136,7 +138,7 @@ func (n *NAT) trespassing(l Layout) []nft.Chain {
 	}
 	return []nft.Chain{
 		{Name: "reserved", Hook: nftables.ChainHookPostrouting, Priority: afterNAT - 1, Rules: []nft.Rule{
-			nft.Of(outbound, state(expr.CtStateBitNEW), nft.Src.Is(l.Uplink.Addr().AsSlice()...), nft.Goto("trespassing")),
+			nft.Of(outbound, state(expr.CtStateBitNEW), n.Src.Is(l.Uplink.Addr().AsSlice()...), nft.Goto("trespassing")),
 		}},
 		{Name: "trespassing", Rules: rules},
 	}

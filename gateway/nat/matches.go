@@ -24,15 +24,10 @@ const (
 const originalDirection, replyDirection = 0, 1
 
 var (
-	length = nft.Payload(expr.PayloadBaseNetworkHeader, 2, 2)
 	echoID = nft.Payload(expr.PayloadBaseTransportHeader, 4, 2)
 
-	tcp  = nft.Protocol.Is(byte(owner.TCP))
-	udp  = nft.Protocol.Is(byte(owner.UDP))
-	icmp = nft.Protocol.Is(byte(owner.ICMP))
-	echo = nft.Of(icmp, nft.ICMPType.Is(8))
-
-	prohibit = nft.Rule{&expr.Reject{Type: unix.NFT_REJECT_ICMP_UNREACH, Code: 13}}
+	tcp = nft.Protocol.Is(byte(owner.TCP))
+	udp = nft.Protocol.Is(byte(owner.UDP))
 
 	// listening matches a packet that one of this machine's sockets would take.
 	listening = nft.Rule{
@@ -65,10 +60,11 @@ func anyBit(key expr.CtKey, bits uint32) nft.Rule {
 func state(bits uint32) nft.Rule  { return anyBit(expr.CtKeySTATE, bits) }
 func status(bits uint32) nft.Rule { return anyBit(expr.CtKeySTATUS, bits) }
 
-func direction(d byte) nft.Rule { return nft.Ct(expr.CtKeyDIRECTION).Is(d) }
+func noStatus(bits uint32) nft.Rule {
+	return nft.Ct(expr.CtKeySTATUS).Masked(nft.Native(bits), nft.Native(0))
+}
 
-func longerThan(size int) nft.Rule  { return compare(length, expr.CmpOpGt, uint16(size)) }
-func shorterThan(size int) nft.Rule { return compare(length, expr.CmpOpLt, uint16(size)) }
+func direction(d byte) nft.Rule { return nft.Ct(expr.CtKeyDIRECTION).Is(d) }
 
 func compare(f nft.Field, op expr.CmpOp, value uint16) nft.Rule {
 	return nft.Of(nft.Load(f), nft.Rule{&expr.Cmp{Op: op, Register: nft.Register, Data: nft.Port(value)}})
@@ -84,19 +80,18 @@ func metered(key nft.Field, set string, rate uint64, burst uint32) nft.Rule {
 	return per(key, set, unix.NFT_DYNSET_OP_UPDATE, nft.Limit(rate, burst)[0])
 }
 
-// unlessPrivate ends a chain for a destination that means something else behind each uplink.
-func unlessPrivate() []nft.Rule {
-	return each(addr.Private, func(p netip.Prefix) nft.Rule { return nft.Of(nft.Dst.Within(p), nft.Return) })
-}
-
 // translate rewrites an address, and a port unless that is 0.
 func translate(kind expr.NATType, to netip.Addr, port uint16) nft.Rule {
 	const portRegister = nft.Register + 1
-	nat := &expr.NAT{Type: kind, Family: unix.NFPROTO_IPV4, RegAddrMin: nft.Register}
+	nat := &expr.NAT{Type: kind, Family: protocolOf(addr.FamilyOf(to)), RegAddrMin: nft.Register}
 	if port != 0 {
 		nat.RegProtoMin, nat.Specified = portRegister, true
 	}
 	return nft.Of(constant(nft.Register, to.AsSlice()), nft.If(port != 0, constant(portRegister, nft.Port(port))), nft.Rule{nat})
+}
+
+func protocolOf(f addr.Family) uint32 {
+	return addr.Pick[uint32](f, unix.NFPROTO_IPV4, unix.NFPROTO_IPV6)
 }
 
 // each makes one rule for each value.

@@ -4,6 +4,8 @@
 // The rules mark each packet for the uplink or for an owner, and only a mark
 // leads anywhere. If someone deletes the rules, packets are therefore dropped
 // and not sent under their private addresses.
+//
+// Each family has its own tables, made by the same code in its dialect.
 package nat
 
 import (
@@ -35,12 +37,13 @@ const (
 
 // Layout is what the rules depend on beyond the settings.
 type Layout struct {
-	// Self is the node's address.
-	Self netip.Addr
+	// Node is the node's address, and Self the same in the family.
+	Node, Self netip.Addr
 	// Probe is the source of the packets that stand for a client's.
 	Probe netip.Addr
-	// Uplink is invalid until the uplink has had an address.
+	// Uplink is invalid until the uplink has had an address. Others are its further ones.
 	Uplink netip.Prefix
+	Others [7]netip.Prefix
 	// Outer is the public address of a router in front of the uplink, if that is known.
 	Outer netip.Addr
 	MSS   uint16
@@ -48,12 +51,14 @@ type Layout struct {
 	MaxFlows int
 }
 
-// NAT holds the wanted state. It belongs to the goroutine of its kernel.
+// NAT holds the wanted state for one family. It belongs to the goroutine of its kernel.
 type NAT struct {
-	kernel        *kernel.Kernel
-	settings      config.Uplink
-	prefix        netip.Prefix
-	service       netip.Addr
+	dialect
+	kernel   *kernel.Kernel
+	settings config.Uplink
+	routed   bool
+	// nodes holds the node addresses, which are of IPv4 in either family.
+	nodes         netip.Prefix
 	clientDevices []string
 
 	layout   Layout
@@ -67,24 +72,29 @@ type NAT struct {
 }
 
 // New wants the switches and routes that never change.
-func New(k *kernel.Kernel, plan addr.Plan, settings config.Uplink, access config.Access) *NAT {
+func New(k *kernel.Kernel, plan addr.Plan, space addr.Space, settings config.Uplink, access config.Access) *NAT {
 	n := &NAT{
-		kernel: k, settings: settings, prefix: plan.Prefix(), service: plan.Service(), clientDevices: []string{kernel.TunnelDevice},
+		dialect: dialectOf(space), kernel: k, settings: settings, routed: space.Family == addr.IPv6 && settings.IPv6 == config.IPv6Routed,
+		nodes: plan.Nodes(), clientDevices: []string{kernel.TunnelDevice},
 		forwards: map[owner.Flow]addr.NodeID{}, roamed: map[netip.Addr]int{},
 	}
 	if access.Interface != "" {
 		n.clientDevices = append(n.clientDevices, dataplane.AccessDevice(access))
 	}
-	k.Route(settings.Interface)
+	if n.Family == addr.IPv4 {
+		k.Route(settings.Interface)
+		dataplane.Forward(k, plan, settings.Interface)
+	} else if settings.IPv6 != config.IPv6Off {
+		dataplane.Forward6(k, plan, settings.Interface)
+	}
 	raiseTimeouts(k)
 	n.listTargets()
-	dataplane.Forward(k, plan, settings.Interface)
-	k.SetRule(kernel.Rule{Priority: markPriority, Mark: markOut, Table: unix.RT_TABLE_MAIN})
+	k.SetRule(kernel.Rule{Family: n.Family, Priority: markPriority, Mark: markOut, Table: unix.RT_TABLE_MAIN})
 	// The tunnel drops a packet that names no node. A blackhole route would do
 	// that too, but would also fail the reverse path check of every reply.
-	k.SetRoute(kernel.Route{Table: deadEndTable, To: kernel.Default, Device: kernel.TunnelDevice})
+	k.SetRoute(kernel.Route{Table: deadEndTable, To: kernel.DefaultOf(n.Family), Device: kernel.TunnelDevice})
 	for _, device := range n.clientDevices {
-		k.SetRule(kernel.Rule{Priority: deadEndPriority, In: device, Table: deadEndTable})
+		k.SetRule(kernel.Rule{Family: n.Family, Priority: deadEndPriority, In: device, Table: deadEndTable})
 	}
 	return n
 }
@@ -96,20 +106,20 @@ func (n *NAT) Update(l Layout, members []owner.Gateway) {
 	}
 	n.layout, n.members = l, members
 	n.setTables(l)
-	n.routeMirror(l.Self)
+	n.routeMirror(l)
 	n.watchProbes(l)
 	before, moved := n.owners, false
 	for _, a := range before {
-		n.kernel.DeleteRule(ownerRule(a))
-		n.kernel.DeleteRoute(ownerRule(a).Table, kernel.Default)
+		n.kernel.DeleteRule(n.ownerRule(a))
+		n.kernel.DeleteRoute(n.ownerRule(a).Table, kernel.DefaultOf(n.Family))
 	}
 	n.owners = map[addr.NodeID]netip.Addr{}
 	for _, g := range members {
 		n.owners[g.ID] = g.Address
 		moved = moved || before[g.ID].IsValid() && before[g.ID] != g.Address
-		rule := ownerRule(g.Address)
+		rule := n.ownerRule(g.Address)
 		n.kernel.SetRule(rule)
-		n.kernel.SetRoute(kernel.Route{Table: rule.Table, To: kernel.Default, Kind: kernel.Tunnelled, Next: g.Address, Source: l.Self})
+		n.kernel.SetRoute(kernel.Route{Table: rule.Table, To: kernel.DefaultOf(n.Family), Kind: kernel.Tunnelled, Next: g.Address, Source: l.Node})
 	}
 	if moved {
 		for f, id := range n.forwards {
@@ -118,9 +128,9 @@ func (n *NAT) Update(l Layout, members []owner.Gateway) {
 	}
 }
 
-func ownerRule(node netip.Addr) kernel.Rule {
+func (n *NAT) ownerRule(node netip.Addr) kernel.Rule {
 	low := addr.Uint32(node) & ownerBits
-	return kernel.Rule{Priority: markPriority + 1, Mark: markOwner | low, Table: deadEndTable + kernel.Table(low)}
+	return kernel.Rule{Family: n.Family, Priority: markPriority + 1, Mark: markOwner | low, Table: deadEndTable + kernel.Table(low)}
 }
 
 // Follow records the ownership machine's changes to the sets.
@@ -137,31 +147,35 @@ func (n *NAT) Follow(out owner.Output) {
 	}
 }
 
+// Routed reports whether flows leave under their clients' own addresses.
+func (n *NAT) Routed() bool { return n.routed }
+
 // Forwarded counts the flows that go to other gateways.
 func (n *NAT) Forwarded() int { return len(n.forwards) }
 
 func (n *NAT) forward(f owner.Flow, id addr.NodeID) {
 	set, key := element(f)
+	client := owner.ClientOf(f.Client)
 	if n.forwards[f] != 0 {
 		delete(n.forwards, f)
-		n.roamed[f.Client]--
+		n.roamed[client]--
 	}
 	if to, ok := n.owners[id]; ok {
 		n.forwards[f] = id
-		n.roamed[f.Client]++
-		n.kernel.SetElement(ipv4, set, key, nft.Native(ownerRule(to).Mark))
+		n.roamed[client]++
+		n.kernel.SetElement(n.table(tableName), set, key, nft.Native(n.ownerRule(to).Mark))
 	} else {
-		n.kernel.DeleteElement(ipv4, set, key)
+		n.kernel.DeleteElement(n.table(tableName), set, key)
 	}
-	if n.keep(setRoamed, f.Client.AsSlice(), nil, n.roamed[f.Client] > 0); n.roamed[f.Client] == 0 {
-		delete(n.roamed, f.Client)
+	if n.keep(setRoamed, client.AsSlice(), nil, n.roamed[client] > 0); n.roamed[client] == 0 {
+		delete(n.roamed, client)
 	}
 }
 
 func (n *NAT) keep(set string, key, value []byte, in bool) {
 	if in {
-		n.kernel.SetElement(ipv4, set, key, value)
+		n.kernel.SetElement(n.table(tableName), set, key, value)
 	} else {
-		n.kernel.DeleteElement(ipv4, set, key)
+		n.kernel.DeleteElement(n.table(tableName), set, key)
 	}
 }

@@ -43,7 +43,7 @@ func (o *Outer) Address() netip.Addr { return o.address }
 
 // publics lists the addresses under which the Internet sees this gateway.
 func (n *NAT) publics(l Layout) []netip.Addr {
-	return slices.DeleteFunc(append([]netip.Addr{l.Uplink.Addr(), l.Outer}, n.settings.PublicAddresses...), func(a netip.Addr) bool { return !a.IsValid() })
+	return slices.DeleteFunc(append([]netip.Addr{l.Uplink.Addr(), l.Outer}, n.settings.PublicAddresses...), func(a netip.Addr) bool { return !n.Family.Has(a) })
 }
 
 // FindOuter pings only the hosts of uplink.check, and none if the settings give the address.

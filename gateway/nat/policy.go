@@ -5,6 +5,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"smesh/shared/addr"
 	"smesh/shared/dataplane"
 	"smesh/shared/kernel"
 )
@@ -24,7 +25,7 @@ func (n *NAT) Take(d Detour) {
 	if d == n.detour {
 		return
 	}
-	rules, routes := n.detour.plan(n.settings.Interface)
+	rules, routes := n.detour.plan(n.Family, n.settings.Interface)
 	for _, r := range rules {
 		n.kernel.DeleteRule(r)
 	}
@@ -32,7 +33,7 @@ func (n *NAT) Take(d Detour) {
 		n.kernel.DeleteRoute(r.Table, r.To)
 	}
 	n.detour = d
-	rules, routes = d.plan(n.settings.Interface)
+	rules, routes = d.plan(n.Family, n.settings.Interface)
 	for _, r := range rules {
 		n.kernel.SetRule(r)
 	}
@@ -41,19 +42,19 @@ func (n *NAT) Take(d Detour) {
 	}
 }
 
-func (d Detour) plan(device string) ([]kernel.Rule, []kernel.Route) {
+func (d Detour) plan(family addr.Family, device string) ([]kernel.Rule, []kernel.Route) {
 	if !d.Address.IsValid() {
 		return nil, nil
 	}
-	out := kernel.Route{Table: uplinkTable, To: kernel.Default, Device: device}
+	out := kernel.Route{Table: uplinkTable, To: kernel.DefaultOf(family), Device: device}
 	if d.NextHop.IsValid() {
 		out.Kind, out.Next = kernel.Via, d.NextHop
 	}
 	return []kernel.Rule{
 		// A resolver or a peer may be on another of the machine's networks.
-		{Priority: markPriority - 2, Mark: kernel.UplinkMark, Table: unix.RT_TABLE_MAIN, NoDefault: true},
-		{Priority: markPriority - 1, Mark: kernel.UplinkMark, Table: uplinkTable},
-		{Priority: markPriority - 1, Mark: markOut, Table: uplinkTable},
+		{Family: family, Priority: markPriority - 2, Mark: kernel.UplinkMark, Table: unix.RT_TABLE_MAIN, NoDefault: true},
+		{Family: family, Priority: markPriority - 1, Mark: kernel.UplinkMark, Table: uplinkTable},
+		{Family: family, Priority: markPriority - 1, Mark: markOut, Table: uplinkTable},
 		// For the reverse path check of what answers the daemon.
 		{Priority: dataplane.LastPriority + 1, From: kernel.Host(d.Address.Addr()), Table: uplinkTable},
 	}, []kernel.Route{out, {Table: uplinkTable, To: d.Address.Masked(), Device: device}}

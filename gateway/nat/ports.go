@@ -6,8 +6,8 @@ import (
 
 	"github.com/google/nftables"
 	"github.com/google/nftables/expr"
-	"golang.org/x/sys/unix"
 
+	"smesh/shared/addr"
 	"smesh/shared/kernel"
 	"smesh/shared/kernel/nft"
 )
@@ -15,7 +15,7 @@ import (
 // The kernel keeps a client's port if it can, and gives a port's later flows the
 // public port of its earlier ones. But it lets two clients share a public port, and
 // then moves one of them as soon as both talk to one peer. This table keeps them apart.
-var ports = nft.TableID{Family: nftables.TableFamilyIPv4, Name: "smesh_ports"}
+const portsName = "smesh_ports"
 
 const (
 	setEndpoints = "endpoints" // clients' ports that have a public one
@@ -33,15 +33,11 @@ const (
 	firstSparePort = 10000
 )
 
-var (
-	endpoint     = []nft.Field{nft.Src, nft.Protocol, nft.SrcPort}
-	endpointType = nftables.MustConcatSetType(nftables.TypeIPAddr, nftables.TypeInetProto, nftables.TypeInetService)
-)
-
 func raiseTimeouts(k *kernel.Kernel) {
 	for name, least := range map[string]time.Duration{
-		"udp_timeout": udpTimeout, "udp_timeout_stream": udpTimeout, "icmp_timeout": queryTimeout, "tcp_timeout_established": establishedTimeout,
-		"tcp_timeout_syn_sent": transitoryTimeout, "tcp_timeout_syn_recv": transitoryTimeout,
+		"udp_timeout": udpTimeout, "udp_timeout_stream": udpTimeout, "icmp_timeout": queryTimeout, "icmpv6_timeout": queryTimeout,
+		"tcp_timeout_established": establishedTimeout,
+		"tcp_timeout_syn_sent":    transitoryTimeout, "tcp_timeout_syn_recv": transitoryTimeout,
 		"tcp_timeout_fin_wait": transitoryTimeout, "tcp_timeout_close_wait": transitoryTimeout, "tcp_timeout_last_ack": transitoryTimeout,
 	} {
 		k.RaiseSwitch(kernel.ConntrackSwitch(name), int(least.Seconds()))
@@ -77,7 +73,7 @@ func (r portRange) translate(to netip.Addr, random bool) nft.Rule {
 	const firstRegister, lastRegister = nft.Register + 1, nft.Register + 2
 	return nft.Of(constant(nft.Register, to.AsSlice()), constant(firstRegister, nft.Port(r.first)), constant(lastRegister, nft.Port(r.last)),
 		nft.Rule{&expr.NAT{
-			Type: expr.NATTypeSourceNAT, Family: unix.NFPROTO_IPV4, RegAddrMin: nft.Register,
+			Type: expr.NATTypeSourceNAT, Family: protocolOf(addr.FamilyOf(to)), RegAddrMin: nft.Register,
 			RegProtoMin: firstRegister, RegProtoMax: lastRegister, Specified: true, Random: random,
 		}})
 }
@@ -86,10 +82,10 @@ func (n *NAT) portsTable(l Layout) nft.Table {
 	memory := func(name string, key nftables.SetDatatype) nftables.Set {
 		return nftables.Set{Name: name, KeyType: key, Dynamic: true, HasTimeout: true, Timeout: udpTimeout, Size: 1 << 17}
 	}
-	t := nft.Table{TableID: ports, Lasting: true, Sets: []nftables.Set{
-		memory(setEndpoints, endpointType), memory(setTaken, nftables.MustConcatSetType(nftables.TypeInetProto, nftables.TypeInetService)),
+	t := nft.Table{TableID: n.table(portsName), Lasting: true, Sets: []nftables.Set{
+		memory(setEndpoints, n.endpointType()), memory(setTaken, nftables.MustConcatSetType(nftables.TypeInetProto, nftables.TypeInetService)),
 	}}
-	if !l.Uplink.IsValid() {
+	if !l.Uplink.IsValid() || n.routed {
 		return t
 	}
 	own := l.Uplink.Addr()
@@ -98,7 +94,7 @@ func (n *NAT) portsTable(l Layout) nft.Table {
 	if n.settings.Port >= away-1 {
 		away = firstSparePort
 	}
-	note, public := nft.Renew(setEndpoints, endpoint...), []nft.Field{nft.Protocol, nft.SrcPort}
+	note, public := nft.Renew(setEndpoints, n.endpoint()...), []nft.Field{nft.Protocol, nft.SrcPort}
 	// UDP renews its entries with each packet. TCP does not, which costs a download nothing.
 	renewing := func(more ...nft.Rule) []nft.Rule {
 		return []nft.Rule{nft.Of(udp, outbound, nft.Of(more...)), nft.Of(nft.Opens(), outbound, nft.Of(more...))}
@@ -107,13 +103,13 @@ func (n *NAT) portsTable(l Layout) nft.Table {
 		{Name: "forward", Hook: nftables.ChainHookForward, Priority: afterNAT, Rules: renewing(status(statusSNAT), note)},
 		{
 			Name: "translate", Hook: nftables.ChainHookPostrouting, Priority: *nftables.ChainPriorityNATSource - 2, Type: nftables.ChainTypeNAT,
-			Rules: append(renewing(nft.Out.Named(n.settings.Interface), nft.Goto("choose")), renewing(nft.Dst.Is(mirror.AsSlice()...), nft.Goto("choose"))...),
+			Rules: append(renewing(nft.Out.Named(n.settings.Interface), nft.Goto("choose")), renewing(n.Dst.Is(n.mirror.AsSlice()...), nft.Goto("choose"))...),
 		},
 		// What this chain passes over is translated by the gateway's main table.
 		{Name: "choose", Rules: append(n.reserving(l),
 			// Other gateways must go on finding this one at its own two ports.
 			nft.Of(udp, compare(nft.SrcPort, expr.CmpOpGte, n.settings.Port), compare(nft.SrcPort, expr.CmpOpLte, n.settings.Port+1), n.unforwarded(portRange{away, away + 0x3fff}).translate(own, false)),
-			nft.Of(nft.Member(setEndpoints, endpoint...), nft.Accept),
+			nft.Of(nft.Member(setEndpoints, n.endpoint()...), nft.Accept),
 			note,
 			nft.Of(nft.NotMember(setTaken, public...), nft.Accept),
 			nft.Of(udp, low),
@@ -121,7 +117,7 @@ func (n *NAT) portsTable(l Layout) nft.Table {
 			nft.Of(udp, high),
 			nft.Of(tcp, high),
 		)},
-		{Name: "postrouting", Hook: nftables.ChainHookPostrouting, Priority: afterNAT, Rules: renewing(nft.Src.Is(l.Uplink.Addr().AsSlice()...), nft.Renew(setTaken, public...))},
+		{Name: "postrouting", Hook: nftables.ChainHookPostrouting, Priority: afterNAT, Rules: renewing(n.Src.Is(l.Uplink.Addr().AsSlice()...), nft.Renew(setTaken, public...))},
 	}
 	t.Chains = append(t.Chains, n.trespassing(l)...)
 	return t

@@ -7,16 +7,15 @@ import (
 	"github.com/google/nftables"
 	"github.com/google/nftables/expr"
 
+	"smesh/shared/addr"
 	"smesh/shared/dataplane"
 	"smesh/shared/kernel"
 	"smesh/shared/kernel/nft"
 	"smesh/shared/wire"
 )
 
-// ProbeGroup is the nflog group in which the kernel tells how far a probe has come.
+// The labels under which the kernel tells in ProbeGroup how far a probe has come.
 const (
-	ProbeGroup = 4792
-
 	// SentTCP, SentUDP and SentPing are translated, and about to leave by the uplink.
 	SentTCP  = "tcp"
 	SentUDP  = "udp"
@@ -42,20 +41,21 @@ func (n *NAT) watchProbes(l Layout) {
 		// afterReverse sees a reply with its translation undone.
 		afterReverse nftables.ChainPriority = -99
 	)
-	seen := func(label string) nft.Rule { return nft.Log(ProbeGroup, label) }
+	seen := func(label string) nft.Rule { return nft.Log(ProbeGroup(n.Family), label) }
 	probe, ttl := l.Probe.AsSlice(), nft.Payload(expr.PayloadBaseNetworkHeader, 8, 1)
-	reply := nft.Of(nft.Dst.Is(probe...), icmp, nft.ICMPType.Is(0))
-	looped := nft.Of(ttl.Is(0), nft.Src.Is(l.Self.AsSlice()...), nft.UDPTo(wire.TunnelPort))
-	n.kernel.SetTable(nft.Table{TableID: nft.TableID{Family: nftables.TableFamilyIPv4, Name: "smesh_probes"}, Chains: []nft.Chain{
+	reply := nft.Of(n.Dst.Is(probe...), n.echoReply)
+	tunnel := n.Family == addr.IPv4 // carries both
+	looped := nft.Of(ttl.Is(0), n.Src.Is(l.Self.AsSlice()...), nft.UDPTo(wire.TunnelPort))
+	n.kernel.SetTable(nft.Table{TableID: n.table("smesh_probes"), Chains: []nft.Chain{
 		{Name: "looped", Hook: nftables.ChainHookPrerouting, Priority: afterGuards - 15, Rules: []nft.Rule{
-			nft.Of(looped, constant(nft.Register, l.Self.AsSlice()), nft.SetDst),
+			nft.If(tunnel, looped, constant(nft.Register, l.Self.AsSlice()), n.setAddress(n.atTarget())),
 		}},
 		{Name: "prerouting", Hook: nftables.ChainHookPrerouting, Priority: afterReverse, Rules: []nft.Rule{
 			nft.Of(reply, seen(ReplyArrived)),
 		}},
 		{Name: "input", Hook: nftables.ChainHookInput, Priority: beforeConfirm, Rules: []nft.Rule{
-			nft.Of(looped, seen(TunnelDelivered), nft.Drop),
-			nft.Of(nft.Src.Is(probe...), nft.UDPTo(DNSPort), seen(QueryDelivered), nft.Drop),
+			nft.If(tunnel, looped, seen(TunnelDelivered), nft.Drop),
+			nft.Of(n.Src.Is(probe...), nft.UDPTo(DNSPort), seen(QueryDelivered), nft.Drop),
 		}},
 		{Name: "postrouting", Hook: nftables.ChainHookPostrouting, Priority: beforeConfirm, Rules: []nft.Rule{
 			nft.Of(nft.Ct(expr.CtKeySRC).Is(probe...), nft.Goto("probe")),
@@ -63,7 +63,7 @@ func (n *NAT) watchProbes(l Layout) {
 		{Name: "probe", Rules: []nft.Rule{
 			nft.Of(reply, seen(ReplyPassed)),
 			nft.Of(nft.Out.NotNamed(n.settings.Interface), nft.Drop),
-			nft.Of(echo, seen(SentPing), nft.Accept),
+			nft.Of(n.Echo, seen(SentPing), nft.Accept),
 			nft.Of(tcp, seen(SentTCP)),
 			nft.Of(udp, seen(SentUDP)),
 			nft.Drop,

@@ -16,7 +16,7 @@ import (
 
 // Expose says that a forwarded port leads to a client's port.
 func (m *Machine) Expose(protocol Protocol, to netip.AddrPort) {
-	if c := m.client(to.Addr()); c != nil {
+	if c := m.client(ClientOf(to.Addr())); c != nil {
 		c.exposed = append(c.exposed, port{protocol, to.Port()})
 		m.stand(c)
 	}

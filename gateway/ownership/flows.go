@@ -9,18 +9,19 @@ import (
 
 	"smesh/gateway/conntrack"
 	"smesh/gateway/owner"
+	"smesh/shared/addr"
 	"smesh/shared/node/control"
 	"smesh/shared/node/loop"
 )
 
-// Flows answers the control command. It runs outside the loop.
-func (s *Service) Flows(control.None) ([]control.Flow, error) {
-	table, err := conntrack.Open()
+// Flows lists the family's flows. It runs outside the loop.
+func (s *Service) Flows(plan addr.Plan) ([]control.Flow, error) {
+	table, err := conntrack.Open(plan)
 	if err != nil {
 		return nil, err
 	}
 	defer table.Close()
-	own, err := table.All()
+	own, err := table.All(s.space.Family)
 	if err != nil {
 		return nil, err
 	}
@@ -29,7 +30,7 @@ func (s *Service) Flows(control.None) ([]control.Flow, error) {
 		for f, id := range s.owners.Forwarded() {
 			var public netip.Addr
 			if p := s.node.View().Peer(id); p != nil && p.Gateway != nil {
-				public = p.Gateway.Uplink.Addr()
+				public = p.Gateway.Public(f.Client)
 			}
 			flows = append(flows, describeFlow(f, s.node.View().Name(id), netip.AddrPortFrom(public, 0)))
 		}
@@ -48,7 +49,7 @@ func (s *Service) Flows(control.None) ([]control.Flow, error) {
 	return flows, nil
 }
 
-var protocolNames = map[owner.Protocol]string{owner.ICMP: "icmp", owner.TCP: "tcp", owner.UDP: "udp"}
+var protocolNames = map[owner.Protocol]string{owner.ICMP: "icmp", owner.ICMPv6: "icmpv6", owner.TCP: "tcp", owner.UDP: "udp"}
 
 func describeFlow(f owner.Flow, gateway string, public netip.AddrPort) control.Flow {
 	return control.Flow{

@@ -11,6 +11,9 @@ import (
 func inbound(p owner.Packet, rules []config.Forward) owner.Packet {
 	sender := netip.AddrPortFrom(p.Flow.Client, p.Flow.ClientPort)
 	for _, f := range rules {
+		if f.To == netip.AddrPortFrom(p.Flow.Remote, p.Flow.RemotePort) { // it was routed there, and has not waited
+			return owner.Packet{Kind: owner.Passed, Flow: owner.Flow{Client: f.To.Addr()}}
+		}
 		if f.Protocol == config.UDP && f.Port == p.Flow.RemotePort && f.To.Addr().Is4() == sender.Addr().Is4() {
 			return owner.Packet{Kind: owner.Inbound, Data: p.Data, Flow: owner.Flow{
 				Client: f.To.Addr(), ClientPort: f.To.Port(), Protocol: owner.UDP, Remote: sender.Addr(), RemotePort: sender.Port(),

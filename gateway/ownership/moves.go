@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"smesh/gateway/owner"
 	"smesh/shared/addr"
 	"smesh/shared/linkstate"
 )
@@ -12,6 +13,7 @@ import (
 // moves tells the ownership machine where clients have just been, since a
 // gateway there may own a flow that it has had no time to tell of.
 type moves struct {
+	family  addr.Family
 	routers map[addr.MAC]addr.NodeID
 	// nearest holds each router's gateways until the mesh changes.
 	nearest map[addr.NodeID][]addr.NodeID
@@ -31,8 +33,8 @@ func (s *Service) FollowMoves(now time.Time, clients []addr.MAC) {
 			continue
 		}
 		before := s.moves.routers[mac]
-		if s.moves.routers[mac] = lease.Router.ID; before != 0 && before != lease.Router.ID {
-			s.owners.Moved(now, lease.Address, s.moves.gateways(view, before), s.moves.gateways(view, lease.Router.ID))
+		if s.moves.routers[mac] = lease.Router.ID; before != 0 && before != lease.Router.ID && s.clientOf(lease).IsValid() {
+			s.owners.Moved(now, s.clientOf(lease), s.moves.gateways(view, before), s.moves.gateways(view, lease.Router.ID))
 			moved = true
 		}
 	}
@@ -58,7 +60,12 @@ func (s *Service) allowForLateNews(now time.Time, client netip.Addr) {
 			return p == nil || p.Suspect || p.Wait() > quick || slices.Contains(gateways, view.Self().ID)
 		})
 	}
-	s.owners.Suspect(now, client, gateways)
+	s.owners.Suspect(now, owner.ClientOf(client), gateways)
+}
+
+// serves reports whether a node is a gateway that takes the family's new flows.
+func (m *moves) serves(p *linkstate.Peer) bool {
+	return p.Gateway != nil && addr.Pick(m.family, p.Gateway.Healthy, p.Gateway.IPv6)
 }
 
 // gateways returns the healthy gateways that are the fewest hops from a router, or
@@ -79,7 +86,7 @@ func (m *moves) gateways(view *linkstate.View, router addr.NodeID) []addr.NodeID
 			if p == nil {
 				continue
 			}
-			if p.Gateway != nil && p.Gateway.Healthy {
+			if m.serves(p) {
 				found = append(found, id)
 			}
 			for _, l := range p.Links {

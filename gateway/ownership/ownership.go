@@ -47,11 +47,12 @@ type Node interface {
 	Refuse(counter string, amount uint64, text, remedy string)
 }
 
-// Service belongs to the node's loop.
+// Service is for one family, and belongs to the node's loop.
 type Service struct {
 	node      Node
 	settings  config.Settings
-	plan      addr.Plan
+	space     addr.Space
+	channel   wire.Channel
 	owners    *owner.Machine
 	timer     *loop.Timer
 	nat       *nat.NAT
@@ -72,23 +73,28 @@ type Service struct {
 
 // Start holds packets until the first Update.
 func Start(n Node, settings config.Settings, plan addr.Plan, translation *nat.NAT) (*Service, error) {
-	s := &Service{node: n, settings: settings, plan: plan, nat: translation, addresses: map[addr.MAC]netip.Addr{}}
+	s := &Service{node: n, settings: settings, space: translation.Space, nat: translation, addresses: map[addr.MAC]netip.Addr{}}
+	s.moves.family = s.space.Family
+	// A gateway of the first release would take IPv6 on its channel for malformed.
+	s.channel = addr.Pick(s.space.Family, wire.ChannelIGMG, wire.ChannelIGMG6)
 	s.owners = owner.New(time.Now(), owner.Gateway{ID: n.View().Self().ID}, settings.Uplink.StickyAddress, rand.Uint32())
 	for _, f := range settings.Uplink.Forward {
-		s.owners.Expose(owner.Protocol(f.Protocol), f.To)
+		if s.space.IsClient(f.To.Addr()) {
+			s.owners.Expose(owner.Protocol(f.Protocol), f.To)
+		}
 	}
-	table, err := conntrack.Open()
+	table, err := conntrack.Open(plan)
 	if err != nil {
 		return nil, err
 	}
-	s.worker = conntrack.NewWorker(table, s, settings.Uplink)
+	s.worker = conntrack.NewWorker(table, s.space.Family, s, settings.Uplink)
 	n.OnClose(func() { _ = table.Close() })
 	n.Go(func() { s.worker.Run(n) })
 	if s.tunnel, err = net.ListenUDP("udp4", nil); err != nil {
 		return nil, fmt.Errorf("open the socket for held packets: %w", err)
 	}
 	n.OnClose(func() { _ = s.tunnel.Close() })
-	stop, err := kernel.ListenLog(n.Context(), nat.LogGroup, math.MaxUint16, func(l kernel.Logged) {
+	stop, err := kernel.ListenLog(n.Context(), nat.LogGroup(s.space.Family), math.MaxUint16, func(l kernel.Logged) {
 		n.Do(func(now time.Time) { s.logged(now, l) })
 	})
 	if err != nil {
@@ -97,9 +103,9 @@ func Start(n Node, settings config.Settings, plan addr.Plan, translation *nat.NA
 	n.OnClose(stop)
 
 	n.Add("igmg_sent", 0)
-	n.Handle(wire.ChannelIGMG, s.received)
+	n.Handle(s.channel, s.received)
 	s.probes = ackProbes{view: n.View(), inject: s.inject, timer: n.NewTimer(s.probes.repeat)}
-	s.downloads = downloads{node: n, timer: n.NewTimer(s.downloads.tell)}
+	s.downloads = downloads{node: n, channel: s.channel, heirs: s.heirs, timer: n.NewTimer(s.downloads.tell)}
 	s.timer = n.NewTimer(func(now time.Time) {
 		s.owners.Tick(now)
 		s.nat.Update(s.layout, s.owners.Members())
@@ -138,8 +144,8 @@ func (s *Service) Update(now time.Time, layout nat.Layout, gateways []owner.Cont
 	s.flush()
 }
 
-// GiveUp ends the own flows that do not use the given public address.
-func (s *Service) GiveUp(keep netip.Addr) { s.node.AfterApply(func() { s.worker.Purge(keep) }) }
+// GiveUp ends the own flows that use none of the given public addresses.
+func (s *Service) GiveUp(keep ...netip.Addr) { s.node.AfterApply(func() { s.worker.Purge(keep) }) }
 
 // Evict makes room in the kernel's table, which is nearly full.
 func (s *Service) Evict() { s.worker.Evict() }
@@ -166,7 +172,7 @@ func (s *Service) Evicted(e conntrack.Eviction) {
 }
 
 func (s *Service) received(now time.Time, from addr.NodeID, payload []byte) {
-	message, err := owner.Decode(payload, addr.IPv4)
+	message, err := owner.Decode(payload, s.space.Family)
 	if err != nil {
 		s.node.Add("igmg_malformed", 1)
 	} else if s.ready {
@@ -182,7 +188,7 @@ func (s *Service) logged(now time.Time, l kernel.Logged) {
 	switch l.Label {
 	case nat.Refused:
 		client, to := l.Addresses()
-		if !s.plan.IsClient(client) { // it came to a forwarded port
+		if !s.space.IsClient(client) { // it came to a forwarded port
 			client = to
 		}
 		s.node.Refuse("flows_refused", 1, fmt.Sprintf("%s has %d flows, and gets no more", s.name(client), s.layout.MaxFlows),
@@ -194,7 +200,7 @@ func (s *Service) logged(now time.Time, l kernel.Logged) {
 		}
 		return
 	}
-	if f, ok := packet.Quoted(l.Packet, netip.Prefix{}); ok {
+	if f, ok := packet.Quoted(l.Packet, s.space.Nodes); ok {
 		if to := s.node.View().Peer(s.owners.Owner(f)); to != nil {
 			s.send(to.Address, l.Packet)
 		}
@@ -208,14 +214,14 @@ func (s *Service) logged(now time.Time, l kernel.Logged) {
 	case l.Label == nat.Inbound:
 		p = inbound(p, s.settings.Uplink.Forward)
 	}
-	if err != nil || !s.plan.IsClient(p.Flow.Client) {
+	if err != nil || !s.space.IsClient(p.Flow.Client) {
 		s.node.Add("packets_malformed", 1)
 		return
 	}
 	if lease, ok := s.node.View().Holder(p.Flow.Client); ok {
 		p.Station = lease.Station()
 	}
-	if l.Label == nat.Passed {
+	if l.Label == nat.Passed || p.Kind == owner.Passed {
 		p.Kind = owner.Passed
 	} else {
 		s.node.Add("packets_held", 1)
@@ -235,7 +241,7 @@ func (s *Service) flush() {
 	s.timer.Set(s.owners.Next())
 	s.nat.Follow(out)
 	for _, e := range out.Send {
-		if n.Send(e.To, wire.ChannelIGMG, wire.Encode(e.Message)) {
+		if n.Send(e.To, s.channel, wire.Encode(e.Message)) {
 			n.Add("igmg_sent", 1)
 		}
 	}
@@ -277,7 +283,7 @@ func (s *Service) announce(settlement owner.Settlement) {
 // inject hands packets to the kernel as if another node had tunnelled them here.
 func (s *Service) inject(packets ...[]byte) {
 	for _, p := range packets {
-		s.send(s.layout.Self, p)
+		s.send(s.layout.Node, p)
 	}
 }
 

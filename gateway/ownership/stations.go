@@ -6,6 +6,7 @@ import (
 	"net/netip"
 
 	"smesh/shared/addr"
+	"smesh/shared/linkstate"
 )
 
 // followStations tells the kernel whose limits bind the addresses that some clients had, and have.
@@ -23,11 +24,16 @@ func (s *Service) followStations(clients []addr.MAC) {
 			delete(s.addresses, mac)
 			follow(old)
 		}
-		if lease, has := view.Lease(mac); has {
-			s.addresses[mac] = lease.Address
-			follow(lease.Address)
+		if lease, has := view.Lease(mac); has && s.clientOf(lease).IsValid() {
+			s.addresses[mac] = s.clientOf(lease)
+			follow(s.addresses[mac])
 		}
 	}
+}
+
+// clientOf is invalid for a lease that has no address in the family.
+func (s *Service) clientOf(lease linkstate.Claim) netip.Addr {
+	return addr.Pick(s.space.Family, lease.Address, s.node.View().Prefix6(lease.Client).Addr())
 }
 
 // name is how a warning names a client.

@@ -35,7 +35,9 @@ const (
 )
 
 // remote stands for the Internet if no check does. Nothing is ever sent to it.
-var remote = netip.MustParseAddr("192.0.2.1")
+func remote(f addr.Family) netip.Addr {
+	return netip.MustParseAddr(addr.Pick(f, "192.0.2.1", "3fff::1"))
+}
 
 // Node is what the prober needs of its node.
 type Node interface {
@@ -49,11 +51,13 @@ type Node interface {
 
 // Config is what the prober is told.
 type Config struct {
+	Family addr.Family
 	Uplink string
 	// Service is the clients' DNS server, or invalid if they are given others.
 	Service netip.Addr
 	Link    func(name string) (kernel.Link, bool)
 	// Targets returns the hosts that answer ping, and whether the uplink has a way to them.
+	// It is nil if the family does not leave here.
 	Targets func() ([]netip.Addr, bool)
 	// Changed is called when Fault or Cut has.
 	Changed func(time.Time)
@@ -82,7 +86,7 @@ func Start(n Node, cfg Config) (_ *Prober, err error) {
 	if err != nil {
 		return nil, fmt.Errorf("open the socket for probes: %w", err)
 	}
-	stop, err := kernel.ListenLog(context.Background(), nat.ProbeGroup, headers+unix.IFNAMSIZ, func(l kernel.Logged) {
+	stop, err := kernel.ListenLog(context.Background(), nat.ProbeGroup(cfg.Family), headers+unix.IFNAMSIZ, func(l kernel.Logged) {
 		c := check{label: l.Label}
 		if l.Label == nat.TunnelDelivered && len(l.Packet) > headers {
 			c.device = string(l.Packet[headers:])
@@ -117,12 +121,16 @@ func (p *Prober) round(now time.Time) {
 	}
 	p.verdict.endRound(p.made)
 	p.made = nil
-	p.probeTunnels()
+	if p.cfg.Family == addr.IPv4 { // the tunnel carries both
+		p.probeTunnels()
+	}
 	if p.cfg.Service.IsValid() {
 		p.inject(query, owner.UDP, p.cfg.Service, 53)
 	}
-	if targets, up := p.cfg.Targets(); up {
-		p.probeForwarding(targets)
+	if p.cfg.Targets != nil {
+		if targets, up := p.cfg.Targets(); up {
+			p.probeForwarding(targets)
+		}
 	}
 	if fault, cut := p.judge(), p.verdict.cut(); fault != p.fault || cut != p.cut {
 		p.fault, p.cut = fault, cut
@@ -136,9 +144,12 @@ func (p *Prober) probeForwarding(targets []netip.Addr) {
 	if missed := p.verdict.missed; missed[tcp] == 0 && missed[ping] >= failAfter {
 		p.pingID, p.verdict.established = p.pingID+1, false
 	}
-	far := remote
+	far := remote(p.cfg.Family)
 	for _, target := range targets {
-		p.inject(ping, owner.ICMP, target, 0)
+		if target.Is6() && target.IsLinkLocalUnicast() {
+			continue // no client can ping it
+		}
+		p.inject(ping, owner.ICMPOf(p.cfg.Family), target, 0)
 		if !addr.IsPrivate(target) && !p.layout.Uplink.Contains(target) {
 			far = target
 		}
@@ -151,10 +162,10 @@ func (p *Prober) probeForwarding(targets []netip.Addr) {
 // inject hands the kernel a packet as if a router had tunnelled it here. A failure shows as a missing probe.
 func (p *Prober) inject(c check, protocol owner.Protocol, to netip.Addr, port uint16) {
 	flow := owner.Flow{Protocol: protocol, Client: p.layout.Probe, ClientPort: ownPort, Remote: to, RemotePort: port}
-	if protocol == owner.ICMP {
+	if flow.IsPing() {
 		flow.ClientPort = p.pingID
 	}
-	_, _ = p.socket.WriteToUDPAddrPort(packet.Encapsulate(packet.First(flow)), netip.AddrPortFrom(p.layout.Self, wire.TunnelPort))
+	_, _ = p.socket.WriteToUDPAddrPort(packet.Encapsulate(packet.First(flow)), netip.AddrPortFrom(p.layout.Node, wire.TunnelPort))
 	p.made = append(p.made, c)
 }
 
@@ -172,6 +183,8 @@ func (p *Prober) probeTunnels() {
 		}
 	}
 }
+
+func (p *Prober) warning(f wire.Fault) string { return f.String() + addr.Pick(p.cfg.Family, "", "6") }
 
 // judge warns of the first obstacle on a client's way, which hides those behind it.
 func (p *Prober) judge() wire.Fault {
@@ -199,10 +212,10 @@ func (p *Prober) judge() wire.Fault {
 		remedy = fmt.Sprintf(doctor+"have it accept UDP and TCP port %d on %s", nat.DNSPort, kernel.TunnelDevice)
 	}
 	if fault != p.fault {
-		p.node.Clear(p.fault.String())
+		p.node.Clear(p.warning(p.fault))
 	}
 	if fault != wire.NoFault {
-		p.node.Warn(fault.String(), text, remedy)
+		p.node.Warn(p.warning(fault), addr.Pick(p.cfg.Family, "", "in IPv6, ")+text, remedy)
 	}
 	return fault
 }

@@ -6,12 +6,14 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	mdnetlink "github.com/mdlayher/netlink"
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
+	"smesh/shared/addr"
 	"smesh/shared/config"
 	"smesh/shared/kernel"
 	"smesh/shared/wire"
@@ -32,6 +34,7 @@ const ethernetMTU = 1500
 type State struct {
 	// Address is the last one that the uplink had, with its subnet.
 	Address netip.Prefix
+	Others  Others
 	MTU     int
 	// NextHop is the last one too. Detour says that the main table does not lead there.
 	NextHop netip.Addr
@@ -45,15 +48,19 @@ type State struct {
 	Load     wire.Load
 }
 
-// Monitor watches one uplink.
+// Monitor watches one uplink in one family.
 type Monitor struct {
 	settings config.Uplink
-	handle   *netlink.Handle
-	events   *mdnetlink.Conn
-	pinger   *pinger
-	calls    chan struct{}
+	family   addr.Family
+	// routed is the source of the checks, if it is to be none of the uplink's own.
+	routed atomic.Pointer[netip.Addr]
+	handle *netlink.Handle
+	events *mdnetlink.Conn
+	pinger *pinger
+	calls  chan struct{}
 
 	link    link
+	sources sources
 	state   State
 	health  health
 	load    load
@@ -68,9 +75,9 @@ type Monitor struct {
 }
 
 // Open reads the uplink for the first time. It changes nothing.
-func Open(settings config.Uplink) (_ *Monitor, err error) {
+func Open(settings config.Uplink, family addr.Family) (_ *Monitor, err error) {
 	m := &Monitor{
-		settings: settings, calls: make(chan struct{}, 1), health: newHealth(time.Now()),
+		settings: settings, family: family, calls: make(chan struct{}, 1), health: newHealth(time.Now()),
 		load: load{threshold: settings.CongestedDelay, sticky: settings.StickyAddress},
 	}
 	defer func() {
@@ -83,11 +90,11 @@ func Open(settings config.Uplink) (_ *Monitor, err error) {
 	}
 	m.state.MTU = ethernetMTU // until the interface exists
 	m.read()
-	groups := uint32(unix.RTMGRP_LINK | unix.RTMGRP_IPV4_IFADDR | unix.RTMGRP_IPV4_ROUTE)
+	groups := unix.RTMGRP_LINK | addr.Pick[uint32](family, unix.RTMGRP_IPV4_IFADDR|unix.RTMGRP_IPV4_ROUTE, unix.RTMGRP_IPV6_IFADDR|unix.RTMGRP_IPV6_ROUTE)
 	if m.events, err = mdnetlink.Dial(unix.NETLINK_ROUTE, &mdnetlink.Config{Groups: groups}); err != nil {
 		return nil, fmt.Errorf("open a netlink socket: %w", err)
 	}
-	if m.pinger, err = newPinger(); err != nil {
+	if m.pinger, err = newPinger(family); err != nil {
 		return nil, err
 	}
 	m.conclude()
@@ -135,7 +142,11 @@ func (m *Monitor) Run(ctx context.Context, changed func(State)) {
 			m.load.called = time.Now()
 		case <-events:
 			m.searched = time.Time{}
-			m.read()
+			if m.dormant() {
+				timer.Reset(0)
+			} else {
+				m.read()
+			}
 		case <-timer.C:
 			m.read()
 			timer.Reset(m.check())
@@ -173,9 +184,12 @@ func concernsUplink(message mdnetlink.Message) bool {
 
 func (m *Monitor) read() {
 	before := m.link
-	m.link = readLink(m.handle, m.settings.Interface, m.elsewhere)
+	m.link = m.readLink()
 	m.health.count(time.Now(), m.link.down, m.link.up)
-	if m.link.address != before.address || m.link.nextHop != before.nextHop || m.idles == nil {
+	if len(m.link.addresses) > 0 {
+		m.sources.update(m.link.addresses)
+	}
+	if !slices.Equal(m.link.addresses, before.addresses) || m.link.nextHop != before.nextHop || m.idles == nil {
 		m.idles = map[netip.Addr]*idle{}
 	}
 	m.load.count(time.Now(), m.link.down, m.link.up)
@@ -184,34 +198,53 @@ func (m *Monitor) read() {
 // elsewhere searches all tables after an event, and otherwise seldom: they hold a route for each client.
 func (m *Monitor) elsewhere(index int) (kernel.WayOut, bool) {
 	if time.Since(m.searched) > searchPause {
-		if way, found, err := kernel.FindWayOut(m.handle, index); err == nil {
+		if way, found, err := kernel.FindWayOut(m.handle, m.family, index); err == nil {
 			m.way, m.hasWay, m.searched = way, found, time.Now()
 		}
 	}
 	return m.way, m.hasWay
 }
 
-func (m *Monitor) targets() []netip.Addr { return targets(m.settings, m.link.nextHop) }
-
-func targets(settings config.Uplink, nextHop netip.Addr) []netip.Addr {
-	if hosts := settings.Checked(netip.Addr.Is4); len(hosts) > 0 || !nextHop.IsValid() {
+// targets may be called from any goroutine.
+func (m *Monitor) targets(nextHop netip.Addr) []netip.Addr {
+	if hosts := m.settings.Checked(m.family.Has); len(hosts) > 0 || !nextHop.IsValid() {
 		return hosts
 	}
 	return []netip.Addr{nextHop}
 }
 
+// checked returns the addresses that checks are sent from.
+func (m *Monitor) checked() (sources []netip.Addr) {
+	if routed := m.routed.Load(); routed != nil {
+		return []netip.Addr{*routed}
+	}
+	for _, s := range m.sources[:min(len(m.sources), 1+maxOthers)] {
+		sources = append(sources, s.Addr())
+	}
+	return sources
+}
+
+// dormant says that the uplink has never had IPv6. Its coming is an event.
+func (m *Monitor) dormant() bool { return m.family == addr.IPv6 && len(m.sources) == 0 }
+
 // check pings every target, and returns the time until the next check.
 func (m *Monitor) check() time.Duration {
+	if m.dormant() {
+		return searchPause
+	}
 	if m.link.fault != "" {
 		return idleInterval
 	}
-	if len(m.targets()) == 0 { // a point-to-point link that names no far end
+	targets := m.targets(m.link.nextHop)
+	if len(targets) == 0 { // a point-to-point link that names no far end
 		m.health.answered(time.Now())
 	}
 	m.seq++
 	m.sent[int(m.seq)%len(m.sent)] = time.Now()
-	for _, target := range m.targets() {
-		m.pinger.send(m.link.index, target, m.seq)
+	for _, source := range m.checked() {
+		for _, target := range targets {
+			m.pinger.send(m.link.index, source, target, m.seq)
+		}
 	}
 	if m.load.busy() {
 		return busyInterval
@@ -220,9 +253,10 @@ func (m *Monitor) check() time.Duration {
 }
 
 func (m *Monitor) answered(p pong) {
-	if int(m.seq-p.seq) >= len(m.sent) || !slices.Contains(m.targets(), p.from) {
+	if int(m.seq-p.seq) >= len(m.sent) || !slices.Contains(m.targets(m.link.nextHop), p.from) {
 		return
 	}
+	m.sources.answered(p.to, p.seq != m.sampled)
 	m.health.measured(p.at.Sub(m.sent[int(p.seq)%len(m.sent)]))
 	m.health.answered(time.Now())
 	// Only a check's first answer is a sample: the rest may have queued elsewhere.
@@ -238,8 +272,8 @@ func (m *Monitor) answered(p pong) {
 func (m *Monitor) conclude() {
 	now := time.Now()
 	m.health.update(now, m.link.fault != "")
-	if m.link.address.IsValid() {
-		m.state.Address = m.link.address
+	if len(m.sources) > 0 {
+		m.state.Address, m.state.Others = m.sources.ranked()
 	}
 	if m.state.Routed = m.link.fault == ""; m.state.Routed {
 		m.state.NextHop, m.state.Detour = m.link.nextHop, m.link.detour
@@ -258,5 +292,7 @@ func (m *Monitor) conclude() {
 		m.state.Fault = Dark
 	}
 	m.state.Hopeless = m.health.hopeless(now)
-	m.state.Load = m.load.report(now)
+	if m.family == addr.IPv4 { // both share one queue
+		m.state.Load = m.load.report(now)
+	}
 }

@@ -12,46 +12,61 @@ import (
 
 	"golang.org/x/net/icmp"
 	"golang.org/x/net/ipv4"
+	"golang.org/x/net/ipv6"
 	"golang.org/x/sys/unix"
 
+	"smesh/shared/addr"
 	"smesh/shared/kernel"
 )
 
 // pong is an answer to a check.
 type pong struct {
-	from netip.Addr
-	seq  uint16
+	from, to netip.Addr
+	seq      uint16
 	// at is the kernel's time of arrival, which a busy daemon does not delay.
 	at time.Time
 }
 
 type pinger struct {
-	conn *net.IPConn
-	id   uint16
+	family addr.Family
+	conn   *net.IPConn
+	id     uint16
 }
 
-func newPinger() (*pinger, error) {
-	conn, err := net.ListenIP("ip4:icmp", nil)
+func newPinger(family addr.Family) (*pinger, error) {
+	conn, err := net.ListenIP(addr.Pick(family, "ip4:icmp", "ip6:ipv6-icmp"), nil)
 	if err != nil {
 		return nil, fmt.Errorf("open a socket for the uplink's checks: %w; run as root, or with CAP_NET_RAW", err)
 	}
-	var filter ipv4.ICMPFilter
-	filter.SetAll(true)
-	filter.Accept(ipv4.ICMPTypeEchoReply)
-	_ = ipv4.NewPacketConn(conn).SetICMPFilter(&filter) // receive checks the type as well
+	// receive checks the type as well.
+	if family == addr.IPv4 {
+		var filter ipv4.ICMPFilter
+		filter.SetAll(true)
+		filter.Accept(ipv4.ICMPTypeEchoReply)
+		_ = ipv4.NewPacketConn(conn).SetICMPFilter(&filter)
+	} else {
+		var filter ipv6.ICMPFilter
+		filter.SetAll(true)
+		filter.Accept(ipv6.ICMPTypeEchoReply)
+		_ = ipv6.NewPacketConn(conn).SetICMPFilter(&filter)
+	}
 	if raw, err := conn.SyscallConn(); err == nil {
 		_ = kernel.ByUplink("", "", raw)
 		_ = raw.Control(func(fd uintptr) { _ = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_TIMESTAMPNS, 1) })
 	}
-	return &pinger{conn, uint16(rand.Uint32())}, nil
+	return &pinger{family, conn, uint16(rand.Uint32())}, nil
 }
 
 // send pings through one interface. A failure shows as a missing answer.
-func (p *pinger) send(index int, to netip.Addr, seq uint16) {
-	message := icmp.Message{Type: ipv4.ICMPTypeEcho, Body: &icmp.Echo{ID: int(p.id), Seq: int(seq)}}
+func (p *pinger) send(index int, from, to netip.Addr, seq uint16) {
+	echo := &icmp.Echo{ID: int(p.id), Seq: int(seq)}
+	message, by := icmp.Message{Type: ipv4.ICMPTypeEcho, Body: echo}, unix.PktInfo4(&unix.Inet4Pktinfo{Ifindex: int32(index)})
+	if p.family == addr.IPv6 { // the answer repeats the data, and so tells where it has come to
+		message.Type, echo.Data, by = ipv6.ICMPTypeEchoRequest, from.AsSlice(), unix.PktInfo6(&unix.Inet6Pktinfo{Addr: from.As16(), Ifindex: uint32(index)})
+	}
 	data, _ := message.Marshal(nil)
 	_ = p.conn.SetWriteDeadline(time.Now().Add(busyInterval))
-	_, _, _ = p.conn.WriteMsgIP(data, unix.PktInfo4(&unix.Inet4Pktinfo{Ifindex: int32(index)}), &net.IPAddr{IP: to.AsSlice()})
+	_, _, _ = p.conn.WriteMsgIP(data, by, &net.IPAddr{IP: to.AsSlice()})
 }
 
 // receive passes on answers until the socket is closed.
@@ -65,12 +80,15 @@ func (p *pinger) receive(pongs chan<- pong) {
 		if err != nil {
 			continue
 		}
-		body := data[min(int(data[0]&0xf)*4, n):n]
-		if len(body) < 8 || body[0] != byte(ipv4.ICMPTypeEchoReply) || binary.BigEndian.Uint16(body[4:]) != p.id {
+		body, reply := data[:n], byte(ipv6.ICMPTypeEchoReply)
+		if p.family == addr.IPv4 {
+			body, reply = body[min(int(data[0]&0xf)*4, n):], byte(ipv4.ICMPTypeEchoReply)
+		}
+		if len(body) < 8 || body[0] != reply || binary.BigEndian.Uint16(body[4:]) != p.id {
 			continue
 		}
 		select {
-		case pongs <- pong{fromIP(from.IP), binary.BigEndian.Uint16(body[6:]), arrival(oob[:oobn])}:
+		case pongs <- pong{fromIP(from.IP), fromIP(body[8:]), binary.BigEndian.Uint16(body[6:]), arrival(oob[:oobn])}:
 		default:
 		}
 	}

@@ -120,5 +120,13 @@ func (p Plan) Spaces() []Space {
 	return spaces
 }
 
+// IsClient reports whether a lies in the clients' part of the prefix.
+func (s Space) IsClient(a netip.Addr) bool { return s.Prefix.Contains(a) && !s.Nodes.Contains(a) }
+
+// Label returns the last 32 bits of Held, by which a gateway marks a client's connections.
+func Label(a netip.Addr) uint32 {
+	return binary.BigEndian.Uint32(a.AsSlice()[Held(a).Bits()/8-4:])
+}
+
 // NodeIn returns a node's address or its alias in a family.
 func (p Plan) NodeIn(f Family, node netip.Addr) netip.Addr { return Pick(f, node, p.Node6(node)) }

@@ -71,6 +71,18 @@ func uplink(u *control.Uplink) string {
 	switch {
 	case u == nil:
 		return ""
+	case u.IPv6 == nil:
+		return uplinkIPv4(u)
+	case !u.IPv6.Healthy:
+		return uplinkIPv4(u) + "; IPv6 down"
+	case u.IPv6.Routed:
+		return uplinkIPv4(u) + "; IPv6 routed"
+	}
+	return uplinkIPv4(u) + "; IPv6 " + u.IPv6.Address.String()
+}
+
+func uplinkIPv4(u *control.Uplink) string {
+	switch {
 	case u.Fault != "" && u.Fault != wire.FaultUplink.String():
 		return "failing: " + u.Fault
 	case !u.Healthy:

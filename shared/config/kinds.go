@@ -156,13 +156,15 @@ var meshPrefix = kind[netip.Prefix]{"an IPv4 network of length /8 to /15, like 1
 	return prefix, err == nil && prefix.Addr().IsGlobalUnicast()
 }, netip.Prefix.String}
 
-var network = kind[netip.Prefix]{"an IPv4 address, or a network like 192.168.1.0/24", func(text string) (netip.Prefix, bool) {
-	if !strings.Contains(text, "/") {
-		text += "/32"
+var network = kind[netip.Prefix]{"an address, or a network like 192.168.1.0/24 or fd00:1::/64", func(text string) (netip.Prefix, bool) {
+	if host, err := netip.ParseAddr(text); err == nil {
+		text += "/" + strconv.Itoa(host.BitLen())
 	}
 	prefix, err := netip.ParsePrefix(text)
-	return prefix, err == nil && prefix.Addr().Is4() && prefix == prefix.Masked()
-}, netip.Prefix.String}
+	return prefix, err == nil && !prefix.Addr().Is4In6() && prefix == prefix.Masked()
+}, func(p netip.Prefix) string {
+	return addr.Pick(addr.FamilyOf(p.Addr()), p.String(), strconv.Quote(p.String()))
+}}
 
 var resolver = kind[netip.AddrPort]{"an address or address:port", func(text string) (netip.AddrPort, bool) {
 	if a, err := netip.ParseAddr(text); err == nil {

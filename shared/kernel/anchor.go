@@ -12,7 +12,7 @@ import (
 )
 
 // anchorTable belongs to a socket, and is no part of the wanted state.
-var anchorTable = nft.TableID{Family: nftables.TableFamilyIPv4, Name: anchorName + nft.Unnameable}
+var anchorTable = nft.TableID{Family: nftables.TableFamilyINet, Name: anchorName + nft.Unnameable}
 
 const anchorName = tablePrefix + "_anchor"
 

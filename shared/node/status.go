@@ -109,6 +109,9 @@ func (n *Node) describe(p *linkstate.Peer, clients int) control.Node {
 			Address: g.Uplink.Addr(), Healthy: g.Trouble() == wire.NoFault, Fault: g.Trouble().String(), Congested: p.Load.Congested,
 			DelayMS: float64(p.Load.Delay.Microseconds()) / 1000, DownKbit: p.Load.DownKbit, UpKbit: p.Load.UpKbit,
 		}
+		if g.Uplink6.IsValid() {
+			d.Uplink.IPv6 = &control.UplinkIPv6{Address: g.Uplink6.Addr(), Healthy: g.IPv6, Routed: g.Routed6}
+		}
 	}
 	for _, l := range p.Links {
 		if far := n.View().Peer(l.To); far != nil && far.Reachable {

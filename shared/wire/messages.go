@@ -29,6 +29,7 @@ const (
 	ChannelGossip
 	ChannelGossipStream
 	ChannelEnrolment
+	ChannelIGMG6 Channel = 24
 )
 
 // Hello is multicast on every link. The gaps in Seq measure its loss.

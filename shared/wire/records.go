@@ -112,6 +112,20 @@ type Gateway struct {
 	Blocks bool `cbor:"18,keyasint,omitempty"`
 	// IPv6 says that clients' IPv6 reaches the Internet through this gateway, whatever Healthy says.
 	IPv6 bool `cbor:"23,keyasint,omitempty"`
+	// Uplink6 is the last IPv6 address that the uplink had. It makes the origin a member of
+	// that family's IGMG, in which Abandoned6 counts.
+	Uplink6    netip.Prefix `cbor:"24,keyasint,omitzero"`
+	Abandoned6 bool         `cbor:"25,keyasint,omitempty"`
+	// Routed6 says that it does not translate IPv6.
+	Routed6 bool `cbor:"26,keyasint,omitempty"`
+}
+
+// Public returns the source that the Internet sees of a client's new flows through the gateway.
+func (g *Gateway) Public(client netip.Addr) netip.Addr {
+	if client.Is6() && g.Routed6 {
+		return client
+	}
+	return addr.Pick(addr.FamilyOf(client), g.Uplink, g.Uplink6).Addr()
 }
 
 // Load is how busy a gateway's uplink is.

@@ -5,9 +5,12 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"slices"
 
 	"github.com/vishvananda/netlink"
 
+	"smesh/shared/addr"
+	"smesh/shared/config"
 	"smesh/shared/kernel"
 	"smesh/shared/node/host"
 )
@@ -96,15 +99,39 @@ func (e *exam) checkBare(link netlink.Link) {
 
 func (e *exam) checkUplink(link netlink.Link) {
 	name := link.Attrs().Name
+	e.checkUplinkIPv6(link)
 	remedy := "connect " + name + " to the Internet, or correct uplink.interface"
 	if len(e.foreignAddresses(link)) == 0 {
 		e.report(Fail, name+" has no IPv4 address", remedy)
 		return
 	}
-	if _, found, err := kernel.FindWayOut(new(netlink.Handle), link.Attrs().Index); err != nil {
+	if _, found, err := kernel.FindWayOut(new(netlink.Handle), addr.IPv4, link.Attrs().Index); err != nil {
 		e.unable("list the routes", err)
 	} else if !found {
 		e.report(Fail, name+" has no default route", remedy)
+	}
+}
+
+// checkUplinkIPv6 finds fault with an uplink that lacks it only if the settings count on it.
+func (e *exam) checkUplinkIPv6(link netlink.Link) {
+	if e.Mesh.Prefix6.Off || e.Uplink.IPv6 == config.IPv6Off {
+		return
+	}
+	name, routed := link.Attrs().Name, e.Uplink.IPv6 == config.IPv6Routed
+	addresses, _ := netlink.AddrList(link, netlink.FAMILY_V6) // none is none
+	global := slices.ContainsFunc(addresses, func(a netlink.Addr) bool { return a.IP.IsGlobalUnicast() })
+	switch _, found, err := kernel.FindWayOut(new(netlink.Handle), addr.IPv6, link.Attrs().Index); {
+	case err != nil:
+		e.unable("list the IPv6 routes", err)
+	case routed && !e.Mesh.Prefix6.Network.IsValid():
+		e.report(Warn, "uplink.ipv6 is routed, but this file names no mesh.prefix6, and no provider routes the mesh's own choice",
+			"write or publish the provider's prefix as mesh.prefix6, or set uplink.ipv6 to nat")
+	case found && (global || routed):
+		e.ok("%s has IPv6 for clients (%s)", name, e.Uplink.IPv6)
+	case routed || len(e.Uplink.Checked(netip.Addr.Is6)) > 0:
+		e.report(Warn, name+" lacks an IPv6 address or default route, so clients' IPv6 does not leave here", "have the network manager bring IPv6 up on it, or set uplink.ipv6 to off")
+	default:
+		e.ok("%s has no IPv6: clients get it from another gateway, or use IPv4", name)
 	}
 }
 

@@ -97,6 +97,16 @@ type Uplink struct {
 	DelayMS  float64 `json:"delay_ms"`
 	DownKbit uint32  `json:"down_kbit"`
 	UpKbit   uint32  `json:"up_kbit"`
+	// IPv6 is left out for an uplink that has never had it.
+	IPv6 *UplinkIPv6 `json:"ipv6,omitempty"`
+}
+
+// UplinkIPv6 is a gateway's IPv6, whose health is apart from IPv4's.
+type UplinkIPv6 struct {
+	Address netip.Addr `json:"address"`
+	Healthy bool       `json:"healthy"`
+	// Routed says that clients keep their own addresses.
+	Routed bool `json:"routed,omitempty"`
 }
 
 // Route is the best path to one node.

@@ -9,6 +9,7 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
+	"smesh/shared/addr"
 	"smesh/shared/config"
 	"smesh/shared/kernel"
 )
@@ -55,7 +56,7 @@ func Managed(name string, mesh netip.Prefix) (why string) {
 	if len(here) == 0 {
 		return ""
 	}
-	switch _, wayOut, _ := kernel.FindWayOut(new(netlink.Handle), link.Attrs().Index); {
+	switch _, wayOut, _ := kernel.FindWayOut(new(netlink.Handle), addr.IPv4, link.Attrs().Index); {
 	case wayOut:
 		return "has the default route"
 	case link.Type() == "bridge":

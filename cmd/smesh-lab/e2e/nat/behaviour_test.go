@@ -6,6 +6,7 @@ import (
 
 	"smesh/cmd/smesh-lab/internal/lab"
 	"smesh/cmd/smesh-lab/internal/scenario"
+	"smesh/shared/addr"
 )
 
 // A requirement opens its flows at home, and returns what is to be checked after the client may have roamed.
@@ -30,10 +31,12 @@ var requirements = []struct {
 	{"mappings last", timeouts},
 }
 
-func TestAClientAtHome(t *testing.T) { meet(t, func(*site) {}) }
+func TestAClientAtHome(t *testing.T) {
+	inBothFamilies(t, func(t *testing.T, family addr.Family) { meet(startIn(t, family), func(*site) {}) })
+}
 
 func TestAClientThatHasRoamed(t *testing.T) {
-	meet(t, (*site).roam)
+	inBothFamilies(t, func(t *testing.T, family addr.Family) { meet(startIn(t, family), (*site).roam) })
 }
 
 func (s *site) roam() {
@@ -48,7 +51,7 @@ func TestHairpinsBehindAHomeRouterAndAsAFirstPacket(t *testing.T) {
 	})
 	udpHairpin(s)()
 	s.roam()
-	u, public := s.client(s.phone, 20011), netip.AddrPortFrom(s.abroad.Uplink.Public(), 20011)
+	u, public := s.client(s.phone, 20011), netip.AddrPortFrom(s.public(s.abroad), 20011)
 	same(t, "the source of a datagram that was held", u.reach(public, u, 10), public)
 	same(t, "the source of the next", u.reach(public, u, 10), public)
 	if s.abroad.Count("packets_held") == 0 {
@@ -66,12 +69,12 @@ func TestAPortKeepsAnOwnerOfTheEarlierRelease(t *testing.T) {
 	check := udpMapping(s)
 	s.roam()
 	check()
-	same(t, "a new port's address", s.client(s.phone, 0).stun().Addr(), s.abroad.Uplink.Public())
+	same(t, "a new port's address", s.client(s.phone, 0).stun().Addr(), s.public(s.abroad))
 	check()
 }
 
-func meet(t *testing.T, move func(*site)) {
-	s := start(t)
+func meet(s *site, move func(*site)) {
+	t := s.t
 	var checks []func()
 	for _, r := range requirements {
 		checks = append(checks, r.prepare(s))

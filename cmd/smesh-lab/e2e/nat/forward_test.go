@@ -29,8 +29,12 @@ func serve(t *testing.T, changes ...func(*scenario.Scenario)) server {
 		spec.Nodes[0].Settings = scenario.Settings{"uplink.forward": forwardRules}
 		spec.Clients[0].Address = netip.MustParseAddr("10.1.0.1")
 	})...)}
-	must(t, s.phone.Do(func() (err error) {
-		s.tcp, err = net.ListenTCP("tcp4", &net.TCPAddr{Port: serverPort})
+	return s.open()
+}
+
+func (s server) open() server {
+	must(s.t, s.phone.Do(func() (err error) {
+		s.tcp, err = net.ListenTCP("tcp", &net.TCPAddr{Port: serverPort})
 		return err
 	}))
 	s.OnClose(s.tcp.Close)
@@ -38,21 +42,21 @@ func serve(t *testing.T, changes ...func(*scenario.Scenario)) server {
 	return s
 }
 
-func portAt(gateway *lab.Node) netip.AddrPort {
-	return netip.AddrPortFrom(gateway.Uplink.Public(), publicPort)
+func (s *site) portAt(gateway *lab.Node) netip.AddrPort {
+	return netip.AddrPortFrom(s.public(gateway), publicPort)
 }
 
 // visit opens a connection and a UDP flow from the Internet, and returns what uses them again.
 func (s server) visit(gateway *lab.Node) (again func()) {
 	s.t.Helper()
-	far, near := s.accept(dial(s.Far.Namespace, 0, portAt(gateway), patience))
+	far, near := s.accept(dial(s.Far.Namespace, 0, s.portAt(gateway), patience))
 	same(s.t, "the visitor's address", addrOf(near.RemoteAddr()), addrOf(far.LocalAddr()))
 	peer := s.peer()
 	again = func() {
 		s.t.Helper()
 		s.carries(far, near)
-		same(s.t, "the datagram's source", peer.reach(portAt(gateway), s.udp, 2000), peer.at())
-		same(s.t, "the answer's source", s.udp.reach(peer.at(), peer, 10), portAt(gateway))
+		same(s.t, "the datagram's source", peer.reach(s.portAt(gateway), s.udp, 2000), peer.at())
+		same(s.t, "the answer's source", s.udp.reach(peer.at(), peer, 10), s.portAt(gateway))
 	}
 	again()
 	return again
@@ -68,19 +72,19 @@ func (s server) accept(far net.Conn, err error) (_, near net.Conn) {
 
 func (s server) hairpin() {
 	s.t.Helper()
-	far, near := s.accept(dial(s.other.Namespace, 0, portAt(s.home), patience))
+	far, near := s.accept(dial(s.other.Namespace, 0, s.portAt(s.home), patience))
 	s.carries(far, near)
-	same(s.t, "a neighbour's address", addrOf(near.RemoteAddr()).Addr(), s.home.Uplink.Public())
+	same(s.t, "a neighbour's address", addrOf(near.RemoteAddr()).Addr(), s.public(s.home))
 	neighbour := s.client(s.other, 0)
-	from := neighbour.reach(portAt(s.home), s.udp, 10)
-	same(s.t, "a neighbour's address", from.Addr(), s.home.Uplink.Public())
-	same(s.t, "the answer's source", s.udp.reach(from, neighbour, 10), portAt(s.home))
+	from := neighbour.reach(s.portAt(s.home), s.udp, 10)
+	same(s.t, "a neighbour's address", from.Addr(), s.public(s.home))
+	same(s.t, "the answer's source", s.udp.reach(from, neighbour, 10), s.portAt(s.home))
 }
 
 // settleAbroad makes the other gateway take the server's new flows for its own.
 func (s server) settleAbroad() {
 	s.t.Helper()
-	same(s.t, "a new port's address", s.client(s.phone, 0).stun().Addr(), s.abroad.Uplink.Public())
+	same(s.t, "a new port's address", s.client(s.phone, 0).stun().Addr(), s.public(s.abroad))
 }
 
 func (s server) followsARoam() {
@@ -107,22 +111,22 @@ func TestForwardedPortsFollowTheirClient(t *testing.T) {
 	must(t, err)
 	for _, protocol := range []string{"tcp", "udp"} {
 		if !slices.ContainsFunc(flows, func(f control.Flow) bool {
-			return f.Inbound && f.Protocol == protocol && f.Client == s.udp.at() && f.Public == portAt(s.home) && f.Remote.Addr() != f.Public.Addr()
+			return f.Inbound && f.Protocol == protocol && f.Client == s.udp.at() && f.Public == s.portAt(s.home) && f.Remote.Addr() != f.Public.Addr()
 		}) {
 			t.Errorf("no inbound %s among %v", protocol, flows)
 		}
 	}
 
-	same(t, "the server's own flow", s.udp.stun(), portAt(s.home))
+	same(t, "the server's own flow", s.udp.stun(), s.portAt(s.home))
 	squatter := s.client(s.other, publicPort)
 	public := squatter.stun()
 	same(t, "what another peer sees", squatter.talk(s.peer()), public)
-	if public == portAt(s.home) || s.connect(s.other, publicPort, s.listen(lab.FarAddr)).public == portAt(s.home) {
+	if public == s.portAt(s.home) || s.connect(s.other, publicPort, s.listen(s.far)).public == s.portAt(s.home) {
 		t.Error("another client's flow got the forwarded port")
 	}
 
 	peer := s.peer()
-	peer.reach(portAt(s.home), s.udp, 10)
+	peer.reach(s.portAt(s.home), s.udp, 10)
 	s.home.Configure(scenario.Settings{"uplink.forward": "[]"})
 	s.home.Restart()
 	must(t, s.Await(patience, func() error {
@@ -132,7 +136,7 @@ func TestForwardedPortsFollowTheirClient(t *testing.T) {
 		}
 		return err
 	}))
-	peer.miss(portAt(s.home), s.udp)
+	peer.miss(s.portAt(s.home), s.udp)
 }
 
 func TestForwardedPortsFollowToAGatewayOfTheEarlierRelease(t *testing.T) {

@@ -38,7 +38,7 @@ func TestTheFlowLimitBindsAStationThatChangesItsAddress(t *testing.T) {
 		}))
 		last = s.socket(s.phone.Namespace, a, 0)
 		for port := range uint16(each) {
-			_, _ = last.WriteToUDPAddrPort([]byte("x"), netip.AddrPortFrom(peerAddr, 30000+port)) // fails once it has been refused
+			_, _ = last.WriteToUDPAddrPort([]byte("x"), netip.AddrPortFrom(s.peerAddr, 30000+port)) // fails once it has been refused
 		}
 	}
 	must(t, s.Sleep(time.Second)) // for the kernel's allowance of ICMP errors

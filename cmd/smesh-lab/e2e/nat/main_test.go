@@ -19,6 +19,7 @@ import (
 	"smesh/cmd/smesh-lab/internal/labtest"
 	"smesh/cmd/smesh-lab/internal/netns"
 	"smesh/cmd/smesh-lab/internal/scenario"
+	"smesh/shared/addr"
 )
 
 func TestMain(m *testing.M) { labtest.Main(m) }
@@ -30,11 +31,7 @@ const (
 	lineMTU = 1492
 )
 
-var (
-	must = labtest.Must
-	// The far end is a STUN server at its first address, and a peer at this one.
-	peerAddr = lab.FarAddr.Next()
-)
+var must = labtest.Must
 
 // site has two clients at a router whose gateway is home, and another island to roam to.
 type site struct {
@@ -42,17 +39,40 @@ type site struct {
 	t            *testing.T
 	home, abroad *lab.Node
 	phone, other *lab.Client
+	family       addr.Family
+	// The far end is a STUN server at its first address, and a peer at the second.
+	far, peerAddr netip.Addr
+}
+
+func inBothFamilies(t *testing.T, test func(*testing.T, addr.Family)) {
+	t.Parallel()
+	for _, family := range []addr.Family{addr.IPv4, addr.IPv6} {
+		t.Run(family.String(), func(t *testing.T) { test(t, family) })
+	}
 }
 
 func start(t *testing.T, changes ...func(*scenario.Scenario)) *site {
+	t.Helper()
+	return startIn(t, addr.IPv4, changes...)
+}
+
+func startIn(t *testing.T, family addr.Family, changes ...func(*scenario.Scenario)) *site {
+	t.Helper()
+	s := build(t, family, changes...)
+	must(t, s.Start())
+	must(t, errors.Join(s.phone.AwaitGatewayIn(family, patience, s.home), s.other.AwaitGatewayIn(family, patience, s.home)))
+	return s
+}
+
+func build(t *testing.T, family addr.Family, changes ...func(*scenario.Scenario)) *site {
 	t.Helper()
 	t.Parallel()
 	spec := scenario.Scenario{
 		NoOffloads: true,
 		Nodes: []scenario.Node{
-			{Name: "home", Relay: true, Uplink: &scenario.Uplink{MTU: lineMTU}},
+			{Name: "home", Relay: true, Uplink: &scenario.Uplink{MTU: lineMTU, IPv6: family == addr.IPv6}},
 			{Name: "router"},
-			{Name: "abroad", At: scenario.Point{1000, 0}, Uplink: &scenario.Uplink{}},
+			{Name: "abroad", At: scenario.Point{1000, 0}, Uplink: &scenario.Uplink{IPv6: family == addr.IPv6}},
 		},
 		Links:   scenario.Chain("home", "router"),
 		Clients: []scenario.Client{{Name: "phone"}, {Name: "other"}},
@@ -60,11 +80,23 @@ func start(t *testing.T, changes ...func(*scenario.Scenario)) *site {
 	for _, change := range changes {
 		change(&spec)
 	}
-	l := labtest.Start(t, spec)
-	s := &site{l, t, l.Node("home"), l.Node("abroad"), l.Client("phone"), l.Client("other")}
-	must(t, l.Far.AddAddress(lab.UplinkInterface, netip.PrefixFrom(peerAddr, 24)))
-	must(t, errors.Join(s.phone.AwaitGateway(patience, s.home), s.other.AwaitGateway(patience, s.home)))
-	return s
+	l := labtest.Build(t, spec)
+	far := l.Far.In(family).Addr()
+	must(t, l.Far.AddAddress(lab.UplinkInterface, netip.PrefixFrom(far.Next(), addr.Pick(family, 24, 64))))
+	return &site{l, t, l.Node("home"), l.Node("abroad"), l.Client("phone"), l.Client("other"), family, far, far.Next()}
+}
+
+func (s *site) public(gateway *lab.Node) netip.Addr {
+	return addr.Pick(s.family, gateway.Uplink.Public(), gateway.Uplink.Public6())
+}
+
+// address is the one from which a client reaches the far end.
+func (s *site) address(c *lab.Client) netip.Addr {
+	s.t.Helper()
+	routes, err := c.Netlink.RouteGet(s.far.AsSlice())
+	must(s.t, err)
+	a, _ := netip.AddrFromSlice(routes[0].Src)
+	return a.Unmap()
 }
 
 // socket is a UDP socket, which hears of ICMP errors.
@@ -77,18 +109,18 @@ func (s *site) socket(ns *netns.Namespace, at netip.Addr, port uint16) socket {
 	s.t.Helper()
 	u := socket{s: s}
 	must(s.t, ns.Do(func() (err error) {
-		u.UDPConn, err = net.ListenUDP("udp4", net.UDPAddrFromAddrPort(netip.AddrPortFrom(at, port)))
+		u.UDPConn, err = net.ListenUDP(addr.Pick(s.family, "udp4", "udp6"), net.UDPAddrFromAddrPort(netip.AddrPortFrom(at, port)))
 		return err
 	}))
 	s.OnClose(func() error { _ = u.Close(); return nil })
-	u.set(unix.IP_RECVERR, 1)
+	u.set(unix.IP_RECVERR, unix.IPV6_RECVERR, 1)
 	return u
 }
 
 func (s *site) client(c *lab.Client, port uint16) socket {
-	return s.socket(c.Namespace, c.Addr(), port)
+	return s.socket(c.Namespace, s.address(c), port)
 }
-func (s *site) peer() socket { return s.socket(s.Far.Namespace, peerAddr, 0) }
+func (s *site) peer() socket { return s.socket(s.Far.Namespace, s.peerAddr, 0) }
 
 func (u socket) at() netip.AddrPort { return u.LocalAddr().(*net.UDPAddr).AddrPort() }
 
@@ -97,14 +129,19 @@ func (u socket) control(f func(fd int) error) (err error) {
 	return errors.Join(raw.Control(func(fd uintptr) { err = f(int(fd)) }), err)
 }
 
-func (u socket) set(option, value int) {
-	must(u.s.t, u.control(func(fd int) error { return unix.SetsockoptInt(fd, unix.IPPROTO_IP, option, value) }))
+// set takes the option of either family.
+func (u socket) set(option, option6, value int) {
+	level, option := addr.Pick(u.s.family, unix.IPPROTO_IP, unix.IPPROTO_IPV6), addr.Pick(u.s.family, option, option6)
+	must(u.s.t, u.control(func(fd int) error { return unix.SetsockoptInt(fd, level, option, value) }))
 }
 
 // only makes the socket's port a closed one for all but one peer. Close would not do:
 // a process that another test is starting can hold a copy of the socket for a moment.
 func (u socket) only(peer netip.AddrPort) {
 	must(u.s.t, u.control(func(fd int) error {
+		if peer.Addr().Is6() {
+			return unix.Connect(fd, &unix.SockaddrInet6{Addr: peer.Addr().As16(), Port: int(peer.Port())})
+		}
 		return unix.Connect(fd, &unix.SockaddrInet4{Addr: peer.Addr().As4(), Port: int(peer.Port())})
 	}))
 }
@@ -151,7 +188,7 @@ func (u socket) talk(peer socket) netip.AddrPort {
 
 func (u socket) stun() netip.AddrPort {
 	u.s.t.Helper()
-	return u.talk(u.s.socket(u.s.Far.Namespace, lab.FarAddr, 0))
+	return u.talk(u.s.socket(u.s.Far.Namespace, u.s.far, 0))
 }
 
 // told waits for an ICMP error, and returns the number that comes with it.

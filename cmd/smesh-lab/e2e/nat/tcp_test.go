@@ -11,10 +11,12 @@ import (
 
 	"golang.org/x/net/icmp"
 	"golang.org/x/net/ipv4"
+	"golang.org/x/net/ipv6"
 	"golang.org/x/sys/unix"
 
 	"smesh/cmd/smesh-lab/internal/lab"
 	"smesh/cmd/smesh-lab/internal/netns"
+	"smesh/shared/addr"
 )
 
 func dial(ns *netns.Namespace, port uint16, to netip.AddrPort, limit time.Duration) (conn net.Conn, err error) {
@@ -22,7 +24,7 @@ func dial(ns *netns.Namespace, port uint16, to netip.AddrPort, limit time.Durati
 		return c.Control(func(fd uintptr) { _ = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_REUSEADDR, 1) })
 	}}
 	err = ns.Do(func() error {
-		conn, err = d.Dial("tcp4", to.String())
+		conn, err = d.Dial("tcp", to.String())
 		return err
 	})
 	return conn, err
@@ -31,7 +33,7 @@ func dial(ns *netns.Namespace, port uint16, to netip.AddrPort, limit time.Durati
 func (s *site) listen(at netip.Addr) (l net.Listener) {
 	s.t.Helper()
 	must(s.t, s.Far.Do(func() (err error) {
-		l, err = net.Listen("tcp4", at.String()+":0")
+		l, err = net.Listen("tcp", netip.AddrPortFrom(at, 0).String())
 		return err
 	}))
 	s.OnClose(l.Close)
@@ -91,34 +93,36 @@ func (s *site) punch(first *netns.Namespace, firstPort uint16, firstPublic netip
 }
 
 func simultaneousOpen(s *site) func() {
-	theirs := s.connect(s.other, 20005, s.listen(lab.FarAddr))
-	ours := s.connect(s.phone, 20005, s.listen(lab.FarAddr))
+	theirs := s.connect(s.other, 20005, s.listen(s.far))
+	ours := s.connect(s.phone, 20005, s.listen(s.far))
 	return func() {
 		if ours.public == theirs.public {
 			s.t.Errorf("two clients share %s", ours.public)
 		}
-		same(s.t, "what a peer sees", s.connect(s.phone, ours.port, s.listen(peerAddr)).public, ours.public)
-		s.punch(s.Far.Namespace, 20006, netip.AddrPortFrom(lab.FarAddr, 20006), ours)
+		same(s.t, "what a peer sees", s.connect(s.phone, ours.port, s.listen(s.peerAddr)).public, ours.public)
+		s.punch(s.Far.Namespace, 20006, netip.AddrPortFrom(s.far, 20006), ours)
 	}
 }
 
 func tcpHairpin(s *site) func() {
-	theirs, ours := s.connect(s.other, 20007, s.listen(lab.FarAddr)), s.connect(s.phone, 20008, s.listen(lab.FarAddr))
+	theirs, ours := s.connect(s.other, 20007, s.listen(s.far)), s.connect(s.phone, 20008, s.listen(s.far))
 	return func() { s.punch(s.other.Namespace, theirs.port, theirs.public, ours) }
 }
 
 func errorsEndNothing(s *site) func() {
-	c := s.connect(s.phone, 20010, s.listen(lab.FarAddr))
+	c := s.connect(s.phone, 20010, s.listen(s.far))
 	return func() {
 		far := addrOf(c.far.LocalAddr())
-		quoted, _ := (&ipv4.Header{Version: 4, Len: 20, TotalLen: 40, TTL: 60, Protocol: 6, Src: c.public.Addr().AsSlice(), Dst: far.Addr().AsSlice()}).Marshal()
+		start := addr.Pick(s.family, []byte{0x45, 3: 40, 8: 60, 9: 6, 11: 0}, []byte{0x60, 5: 20, 6: 6, 7: 60})
+		quoted := slices.Concat(start, c.public.Addr().AsSlice(), far.Addr().AsSlice())
+		kind := addr.Pick[icmp.Type](s.family, ipv4.ICMPTypeDestinationUnreachable, ipv6.ICMPTypeDestinationUnreachable)
 		ports := binary.BigEndian.AppendUint16(binary.BigEndian.AppendUint16(nil, c.public.Port()), far.Port())
-		message, _ := (&icmp.Message{Type: ipv4.ICMPTypeDestinationUnreachable, Code: 1, Body: &icmp.DstUnreach{Data: slices.Concat(quoted, ports, make([]byte, 4))}}).Marshal(nil)
-		heard := s.raw(s.phone.Namespace, "ip4:icmp")
-		_, err := s.raw(s.Far.Namespace, "ip4:icmp").WriteTo(message, &net.IPAddr{IP: c.public.Addr().AsSlice()})
+		message, _ := (&icmp.Message{Type: kind, Code: addr.Pick(s.family, 1, 3), Body: &icmp.DstUnreach{Data: slices.Concat(quoted, ports, make([]byte, 4))}}).Marshal(nil)
+		heard := s.rawICMP(s.phone.Namespace)
+		_, err := s.rawICMP(s.Far.Namespace).WriteTo(message, &net.IPAddr{IP: c.public.Addr().AsSlice()})
 		must(s.t, err)
 		_ = heard.SetReadDeadline(time.Now().Add(patience))
-		for buffer := make([]byte, 1500); buffer[0] != message[0] || binary.BigEndian.Uint16(buffer[28:]) != c.port; {
+		for buffer := make([]byte, 1500); buffer[0] != message[0] || binary.BigEndian.Uint16(buffer[8+len(quoted):]) != c.port; {
 			_, _, err = heard.ReadFrom(buffer)
 			must(s.t, err)
 		}

@@ -11,13 +11,14 @@ import (
 	"golang.org/x/sys/unix"
 
 	"smesh/cmd/smesh-lab/internal/netns"
+	"smesh/shared/addr"
 )
 
 func udpMapping(s *site) func() {
 	u := s.client(s.phone, 20001)
 	public := u.stun()
 	return func() {
-		same(s.t, "what STUN saw", public, netip.AddrPortFrom(s.home.Uplink.Public(), 20001))
+		same(s.t, "what STUN saw", public, netip.AddrPortFrom(s.public(s.home), 20001))
 		for range 3 {
 			same(s.t, "what a peer sees", u.talk(s.peer()), public)
 		}
@@ -26,7 +27,7 @@ func udpMapping(s *site) func() {
 
 func peerFirst(s *site) func() {
 	u, early, peer := s.client(s.phone, 20002), s.peer(), s.peer()
-	early.send(netip.AddrPortFrom(s.home.Uplink.Public(), 20002), 10) // before there is any mapping
+	early.send(netip.AddrPortFrom(s.public(s.home), 20002), 10) // before there is any mapping
 	public := u.stun()
 	return func() {
 		peer.miss(public, u)
@@ -93,12 +94,13 @@ func tooBig(s *site) func() {
 	u, peer := s.client(s.phone, 0), s.peer()
 	u.talk(peer)
 	return func() {
-		const headers = 28
-		u.set(unix.IP_MTU_DISCOVER, unix.IP_PMTUDISC_PROBE) // DF and IP ID 0, whatever the client has learnt
+		headers := addr.Pick(s.family, 28, 48)
+		u.set(unix.IP_MTU_DISCOVER, unix.IPV6_MTU_DISCOVER, unix.IP_PMTUDISC_PROBE) // DF and IP ID 0, whatever the client has learnt
 		u.send(peer.at(), 1500-headers)
 		same(s.t, "the MTU that the sender is told", u.told(syscall.EMSGSIZE), lineMTU)
 		u.reach(peer.at(), peer, lineMTU-headers)
-		u.set(unix.IP_MTU_DISCOVER, unix.IP_PMTUDISC_OMIT)
+		// In IPv6 only the sender may fragment.
+		u.set(unix.IP_MTU_DISCOVER, unix.IPV6_MTU_DISCOVER, addr.Pick(s.family, unix.IP_PMTUDISC_OMIT, unix.IPV6_PMTUDISC_WANT))
 		u.reach(peer.at(), peer, 1500-headers)
 	}
 }
@@ -116,6 +118,14 @@ func (s *site) raw(ns *netns.Namespace, network string) (conn net.PacketConn) {
 func fragments(s *site) func() {
 	u, peer := s.client(s.phone, 0), s.peer()
 	public := u.talk(peer)
+	if s.family == addr.IPv6 {
+		return func() {
+			same(s.t, "the source outside", u.reach(peer.at(), peer, 3000), public)
+			_, _ = peer.WriteToUDPAddrPort(make([]byte, 3000), public)
+			same(s.t, "the MTU that the peer is told", peer.told(syscall.EMSGSIZE), lineMTU)
+			same(s.t, "the source inside", peer.reach(public, u, 3000), peer.at())
+		}
+	}
 	// lastFirst sends a datagram that lacks a fragment, and then a whole one backwards.
 	lastFirst := func(ns *netns.Namespace, from, to netip.AddrPort, receiver socket) netip.AddrPort {
 		raw, err := ipv4.NewRawConn(s.raw(ns, "ip4:udp"))
