@@ -29,6 +29,7 @@ const (
 	markOwner = 0x4791_0000
 	ownerBits = 0xffff
 
+	selfTable    kernel.Table = 4799
 	deadEndTable kernel.Table = 4800
 
 	markPriority    = dataplane.DefaultPriority - 4
@@ -108,6 +109,10 @@ func (n *NAT) Update(l Layout, members []owner.Gateway) {
 	n.setTables(l)
 	n.routeMirror(l)
 	n.watchProbes(l)
+	if n.Family == addr.IPv6 { // this node's errors about a client's link come back as another router's would
+		n.kernel.SetRule(kernel.Rule{Family: n.Family, Priority: deadEndPriority, Mark: dataplane.MarkError, Table: selfTable})
+		n.kernel.SetRoute(kernel.Route{Table: selfTable, To: kernel.Default6, Kind: kernel.Tunnelled, Next: l.Node, Source: l.Node})
+	}
 	before, moved := n.owners, false
 	for _, a := range before {
 		n.kernel.DeleteRule(n.ownerRule(a))

@@ -18,8 +18,8 @@ import (
 const (
 	// setCutOff holds the access devices while no gateway has IPv6.
 	setCutOff = "cut_off"
-	// markError is on a router's ICMPv6 errors for a remote host.
-	markError = markReply + 1
+	// MarkError is on a router's ICMPv6 errors for a remote host.
+	MarkError = markReply + 1
 
 	// The ICMPv6 types below firstInformational are errors.
 	firstInformational  = 128
@@ -58,14 +58,14 @@ func (p *Plane) openIPv6() {
 	// No client chooses its /64, so none can draw the machine's own traffic.
 	p.kernel.SetRule(kernel.Rule{Priority: MeshPriority, In: "lo", To: p.plan.Prefix6(), Table: MeshTable})
 	if p.sendsErrors() {
-		p.kernel.SetRule(kernel.Rule{Family: addr.IPv6, Priority: DefaultPriority, Mark: markError, Table: DefaultTable})
+		p.kernel.SetRule(kernel.Rule{Family: addr.IPv6, Priority: DefaultPriority, Mark: MarkError, Table: DefaultTable})
 		// An error is routed before it is marked, also on a machine with no default route.
 		p.kernel.SetRule(kernel.Rule{Family: addr.IPv6, Priority: LastPriority, In: "lo", Protocol: unix.IPPROTO_ICMPV6, Table: DefaultTable})
 	}
 }
 
 // sendsErrors is true where those for a remote host must go through the tunnel.
-func (p *Plane) sendsErrors() bool { return p.access.Interface != "" && !p.gateway }
+func (p *Plane) sendsErrors() bool { return p.access.Interface != "" }
 
 func (p *Plane) ownAddress6() kernel.Address {
 	return kernel.Address{Device: kernel.TunnelDevice, Prefix: kernel.Host(p.plan.Node6(p.self))}
@@ -86,13 +86,15 @@ func (p *Plane) chains6(f *family) []nft.Chain {
 	ours := p.plan.Prefix6()
 	quotesClient := quotedDst.Masked(kernel.IPNet(ours).Mask[:8], ours.Addr().AsSlice()[:8])
 	isError := nft.Of(f.ICMP, nft.ICMPType.Masked([]byte{firstInformational}, []byte{0}))
+	// A gateway's own NAT sees to errors about the flows that it owns.
+	foreign := nft.Ct(expr.CtKeySTATE).Masked(nft.Native(expr.CtStateBitRELATED), nft.Native(0))
 	fromSelf := nft.Rule{&expr.Immediate{Register: nft.Register, Data: self}}
 	return []nft.Chain{
 		{Name: "own", Hook: nftables.ChainHookOutput, Priority: *nftables.ChainPriorityMangle, Type: nftables.ChainTypeRoute, Rules: []nft.Rule{
 			nft.If(serves, nft.Out.Named(device), f.ICMP, nft.ICMPType.Between(routerSolicitation, redirect), nft.Drop),
 			nft.Of(nft.Out.Named(kernel.TunnelDevice), f.ICMP, nft.ICMPType.Between(routerSolicitation, redirect), nft.Drop),
 			nft.Of(f.Dst.Within(ours), nft.Accept),
-			nft.If(p.sendsErrors(), isError, quotesClient, fromSelf, nft.SetSrc6, nft.Marked(markError), nft.Accept),
+			nft.If(p.sendsErrors(), isError, quotesClient, nft.If(p.gateway, foreign), fromSelf, nft.SetSrc6, nft.Marked(MarkError), nft.Accept),
 			nft.If(p.sendsErrors(), nft.Out.Named(kernel.TunnelDevice), f.Src.Is(self...), nft.Drop),
 		}},
 	}
