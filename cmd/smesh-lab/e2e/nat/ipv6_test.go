@@ -129,12 +129,12 @@ func TestAPeerIsToldOfANarrowLinkToTheClient(t *testing.T) {
 	public := u.talk(peer)
 	peer.set(unix.IP_MTU_DISCOVER, unix.IPV6_MTU_DISCOVER, unix.IPV6_PMTUDISC_PROBE)
 	for i, name := range []string{"router", "abroad", "distant"} {
-		router, mtu := s.Node(name), 1400-20*i
+		router, mtu := s.Node(name), 1300-10*i
 		s.phone.Roam(router, lab.Roam{})
 		must(t, s.phone.AwaitRouter(patience, router))
 		u.talk(peer)
 		must(t, router.Sysctl("net.ipv6.conf.smesh-ap.mtu", fmt.Sprint(mtu)))
-		peer.send(public, 1400)
+		peer.send(public, 1260)
 		same(t, "the MTU that "+name+" tells", peer.told(syscall.EMSGSIZE), uint32(mtu))
 	}
 	labtest.NoWrongSource(t, s.Lab)

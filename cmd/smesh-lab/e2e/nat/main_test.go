@@ -83,6 +83,10 @@ func build(t *testing.T, family addr.Family, changes ...func(*scenario.Scenario)
 	l := labtest.Build(t, spec)
 	far := l.Far.In(family).Addr()
 	must(t, l.Far.AddAddress(lab.UplinkInterface, netip.PrefixFrom(far.Next(), addr.Pick(family, 24, 64))))
+	if family == addr.IPv6 { // so that it is not the far end's first choice of source
+		_, err := l.Far.Run("ip", "address", "change", far.Next().String()+"/64", "dev", lab.UplinkInterface, "nodad", "preferred_lft", "0")
+		must(t, err)
+	}
 	return &site{l, t, l.Node("home"), l.Node("abroad"), l.Client("phone"), l.Client("other"), family, far, far.Next()}
 }
 
@@ -163,12 +167,34 @@ func (u socket) await(data []byte, limit time.Duration) (netip.AddrPort, error) 
 	}
 }
 
-// reach sends one datagram, and returns the source that it arrives with.
+// reach sends one datagram, and returns the source that it arrives with. In IPv6 a large
+// one is sent again whenever its sender is told of a narrower path.
 func (u socket) reach(to netip.AddrPort, receiver socket, size int) netip.AddrPort {
 	u.s.t.Helper()
-	from, err := receiver.await(u.send(to, size), patience)
+	data, step := u.send(to, size), patience
+	if u.s.family == addr.IPv6 && size > 1232 {
+		step = quiet
+	}
+	from, err := receiver.await(data, step)
+	for waited := step; err != nil && waited < patience; waited += step {
+		if u.drain() {
+			data = u.send(to, size)
+		}
+		from, err = receiver.await(data, step)
+	}
 	must(u.s.t, err)
 	return from
+}
+
+// drain reports whether any ICMP error had come.
+func (u socket) drain() (told bool) {
+	for u.control(func(fd int) error {
+		_, _, err := unix.Recvfrom(fd, make([]byte, 1), unix.MSG_ERRQUEUE)
+		return err
+	}) == nil {
+		told = true
+	}
+	return told
 }
 
 func (u socket) miss(to netip.AddrPort, receiver socket) {

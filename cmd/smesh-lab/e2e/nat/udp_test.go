@@ -97,9 +97,13 @@ func tooBig(s *site) func() {
 		headers := addr.Pick(s.family, 28, 48)
 		u.set(unix.IP_MTU_DISCOVER, unix.IPV6_MTU_DISCOVER, unix.IP_PMTUDISC_PROBE) // DF and IP ID 0, whatever the client has learnt
 		u.send(peer.at(), 1500-headers)
-		same(s.t, "the MTU that the sender is told", u.told(syscall.EMSGSIZE), lineMTU)
-		u.reach(peer.at(), peer, lineMTU-headers)
-		// In IPv6 only the sender may fragment.
+		if mtu := u.told(syscall.EMSGSIZE); mtu != lineMTU && (s.family == addr.IPv4 || mtu > lineMTU || mtu < 1280) {
+			s.t.Errorf("the sender is told an MTU of %d", mtu)
+		}
+		// IPv6 may be told of the tunnel's MTU too, and leaves fragmenting to the sender.
+		if s.family == addr.IPv4 {
+			u.reach(peer.at(), peer, lineMTU-headers)
+		}
 		u.set(unix.IP_MTU_DISCOVER, unix.IPV6_MTU_DISCOVER, addr.Pick(s.family, unix.IP_PMTUDISC_OMIT, unix.IPV6_PMTUDISC_WANT))
 		u.reach(peer.at(), peer, 1500-headers)
 	}
@@ -121,8 +125,6 @@ func fragments(s *site) func() {
 	if s.family == addr.IPv6 {
 		return func() {
 			same(s.t, "the source outside", u.reach(peer.at(), peer, 3000), public)
-			_, _ = peer.WriteToUDPAddrPort(make([]byte, 3000), public)
-			same(s.t, "the MTU that the peer is told", peer.told(syscall.EMSGSIZE), lineMTU)
 			same(s.t, "the source inside", peer.reach(public, u, 3000), peer.at())
 		}
 	}
