@@ -152,10 +152,16 @@ func Named(f owner.Flow) Connection {
 	return Connection{Claim: owner.Claim{Flow: f}, tuple: tuple}
 }
 
+// key names a connection to the kernel, which goes by the first tuple. The library
+// takes it for IPv4 unless there is a second of IPv6.
+func (c Connection) key() conntrack.Flow {
+	return conntrack.Flow{TupleOrig: c.tuple, TupleReply: c.tuple}
+}
+
 // Has sends an update that changes nothing. The library's Get would wait for
 // ever: the kernel marks its one reply as the first of several.
 func (t table) Has(c Connection) (bool, error) {
-	err := t.Update(conntrack.Flow{TupleOrig: c.tuple})
+	err := t.Update(c.key())
 	if errors.Is(err, unix.ENOENT) {
 		return false, nil
 	}
@@ -163,7 +169,7 @@ func (t table) Has(c Connection) (bool, error) {
 }
 
 func (t table) Delete(c Connection) error {
-	if err := t.Conn.Delete(conntrack.Flow{TupleOrig: c.tuple}); !errors.Is(err, unix.ENOENT) {
+	if err := t.Conn.Delete(c.key()); !errors.Is(err, unix.ENOENT) {
 		return err
 	}
 	return nil

@@ -31,7 +31,11 @@ func (n *NAT) translation(l Layout) []nft.Chain {
 			nft.Of(toService, n.Echo, translate(expr.NATTypeDestNAT, l.Self, 0)),
 		}},
 		{Name: "translate", Hook: nftables.ChainHookPostrouting, Priority: *nftables.ChainPriorityNATSource - 1, Type: nftables.ChainTypeNAT, Rules: []nft.Rule{
-			nft.If(!n.routed, outbound, nft.Out.Named(n.settings.Interface), source),
+			// A routed flow is bound to its own address, since Anchor drops one that is bound to none.
+			nft.If(n.routed, outbound, nft.Out.Named(n.settings.Interface), nft.Load(n.Src), nft.Rule{&expr.NAT{
+				Type: expr.NATTypeSourceNAT, Family: protocolOf(n.Family), RegAddrMin: nft.Register,
+			}}),
+			nft.Of(outbound, nft.Out.Named(n.settings.Interface), source),
 			nft.Of(outbound, n.Dst.Is(n.mirror.AsSlice()...), source),
 		}},
 	}
