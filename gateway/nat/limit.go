@@ -54,7 +54,7 @@ func (n *NAT) labelling() []nft.Chain {
 }
 
 // named is the family's name for a chain or a set of the common table.
-func (d dialect) named(name string) string { return name + addr.Pick(d.Family, "", "6") }
+func (d dialect) named(name string) string { return addr.Pick(d.Family, "", "ipv6_") + name }
 
 // Limit wants the table that both families share. It refuses a flow that has just been
 // admitted if its station has too many, whatever their addresses.

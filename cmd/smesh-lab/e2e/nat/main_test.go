@@ -94,14 +94,7 @@ func (s *site) public(gateway *lab.Node) netip.Addr {
 	return addr.Pick(s.family, gateway.Uplink.Public(), gateway.Uplink.Public6())
 }
 
-// address is the one from which a client reaches the far end.
-func (s *site) address(c *lab.Client) netip.Addr {
-	s.t.Helper()
-	routes, err := c.Netlink.RouteGet(s.far.AsSlice())
-	must(s.t, err)
-	a, _ := netip.AddrFromSlice(routes[0].Src)
-	return a.Unmap()
-}
+func (s *site) address(c *lab.Client) netip.Addr { return c.In(s.family).Addr() }
 
 // socket is a UDP socket, which hears of ICMP errors.
 type socket struct {
