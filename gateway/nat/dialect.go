@@ -20,9 +20,10 @@ type dialect struct {
 	// atSource is where a header has its two addresses.
 	atSource uint32
 	// mirror is reserved, and never leaves the machine. See hairpin.go.
-	mirror    netip.Addr
-	echoReply nft.Rule
-	prohibit  nft.Rule
+	mirror         netip.Addr
+	echoReply      nft.Rule
+	prohibit       nft.Rule
+	setSrc, setDst nft.Rule
 	// length is the header's field, which in IPv4 counts the header too.
 	length  nft.Field
 	counted uint16
@@ -32,11 +33,11 @@ func dialectOf(s addr.Space) dialect {
 	ip := nft.For(s.Family)
 	return addr.Pick(s.Family, dialect{
 		Space: s, IP: ip, atSource: 12, mirror: netip.MustParseAddr("240.0.0.2"),
-		echoReply: nft.Of(ip.ICMP, nft.ICMPType.Is(0)), prohibit: unreachable(13),
+		echoReply: nft.Of(ip.ICMP, nft.ICMPType.Is(0)), prohibit: unreachable(13), setSrc: nft.SetSrc, setDst: nft.SetDst,
 		length: nft.Payload(expr.PayloadBaseNetworkHeader, 2, 2), counted: 20,
 	}, dialect{
 		Space: s, IP: ip, atSource: 8, mirror: netip.MustParseAddr("100::2"),
-		echoReply: nft.Of(ip.ICMP, nft.ICMPType.Is(129)), prohibit: unreachable(1),
+		echoReply: nft.Of(ip.ICMP, nft.ICMPType.Is(129)), prohibit: unreachable(1), setSrc: nft.SetSrc6, setDst: nft.SetDst6,
 		length: nft.Payload(expr.PayloadBaseNetworkHeader, 4, 2),
 	})
 }
@@ -69,18 +70,6 @@ func (d dialect) endpoint() []nft.Field { return []nft.Field{d.Src, nft.Protocol
 
 func (d dialect) endpointType() nftables.SetDatatype {
 	return nftables.MustConcatSetType(d.Address, nftables.TypeInetProto, nftables.TypeInetService)
-}
-
-// setAddress takes one from the register, and mends the checksums. Conntrack is not told.
-func (d dialect) setAddress(at uint32) nft.Rule {
-	write := &expr.Payload{
-		OperationType: expr.PayloadWrite, SourceRegister: nft.Register, Base: expr.PayloadBaseNetworkHeader, Offset: at, Len: uint32(d.Family.Size()),
-		CsumFlags: unix.NFT_PAYLOAD_L4CSUM_PSEUDOHDR,
-	}
-	if d.Family == addr.IPv4 {
-		write.CsumType, write.CsumOffset = expr.CsumTypeInet, 10
-	}
-	return nft.Rule{write}
 }
 
 // label stores addr.Label of one of the packet's addresses in the connection's mark.

@@ -21,7 +21,7 @@ const atQuoted = 8
 
 // unmirror gives a held packet the destination that its client chose.
 func (n *NAT) unmirror() nft.Rule {
-	return nft.Of(nft.Load(nft.Ct(expr.CtKeyDST)), n.setAddress(n.atTarget())) // of the original direction
+	return nft.Of(nft.Load(nft.Ct(expr.CtKeyDST)), n.setDst) // of the original direction
 }
 
 func (n *NAT) routeMirror(l Layout) {
@@ -53,7 +53,7 @@ func (n *NAT) hairpin(l Layout) []nft.Chain {
 		{Name: "mirror", Hook: nftables.ChainHookPostrouting, Priority: afterNAT + 1, Rules: []nft.Rule{
 			nft.Of(n.Dst.IsNot(other...), nft.Accept),
 			nft.Of(n.ICMP, state(expr.CtStateBitRELATED), quote(n.atSource, own), quote(n.atTarget(), other)),
-			nft.Of(constant(nft.Register, other), n.setAddress(n.atSource), constant(nft.Register, own), n.setAddress(n.atTarget())),
+			nft.Of(constant(nft.Register, other), n.setSrc, constant(nft.Register, own), n.setDst),
 		}},
 	}
 }

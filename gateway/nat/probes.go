@@ -48,7 +48,7 @@ func (n *NAT) watchProbes(l Layout) {
 	looped := nft.Of(ttl.Is(0), n.Src.Is(l.Self.AsSlice()...), nft.UDPTo(wire.TunnelPort))
 	n.kernel.SetTable(nft.Table{TableID: n.table("smesh_probes"), Chains: []nft.Chain{
 		{Name: "looped", Hook: nftables.ChainHookPrerouting, Priority: afterGuards - 15, Rules: []nft.Rule{
-			nft.If(tunnel, looped, constant(nft.Register, l.Self.AsSlice()), n.setAddress(n.atTarget())),
+			nft.If(tunnel, looped, constant(nft.Register, l.Self.AsSlice()), n.setDst),
 		}},
 		{Name: "prerouting", Hook: nftables.ChainHookPrerouting, Priority: afterReverse, Rules: []nft.Rule{
 			nft.Of(reply, seen(ReplyArrived)),

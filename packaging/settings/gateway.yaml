@@ -274,7 +274,8 @@ uplink:
 
   # Private networks beyond the uplink that clients may reach. All others are
   # closed.
-  # Takes a list, each an IPv4 address, or a network like 192.168.1.0/24.
+  # Takes a list, each an address, or a network like 192.168.1.0/24 or
+  # fd00:1::/64.
   #allow_private: [192.168.1.0/24]
 
   # The public addresses of a home router in front of this gateway, which are

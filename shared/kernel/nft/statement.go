@@ -96,8 +96,14 @@ func setAddress(offset uint32) Rule {
 	}}
 }
 
-// SetSrc6 is SetSrc for IPv6, whose header has no checksum.
-var SetSrc6 = Rule{&expr.Payload{
-	OperationType: expr.PayloadWrite, SourceRegister: Register, Base: expr.PayloadBaseNetworkHeader, Offset: 8, Len: 16,
-	CsumFlags: unix.NFT_PAYLOAD_L4CSUM_PSEUDOHDR,
-}}
+// SetSrc6 and SetDst6 are the same for IPv6.
+var SetSrc6, SetDst6 = setAddress6(8), setAddress6(24)
+
+// setAddress6 names a checksum that the header lacks, or the library would leave out
+// the transport's too. It lies within the address, which is written after it.
+func setAddress6(offset uint32) Rule {
+	return Rule{&expr.Payload{
+		OperationType: expr.PayloadWrite, SourceRegister: Register, Base: expr.PayloadBaseNetworkHeader, Offset: offset, Len: 16,
+		CsumType: expr.CsumTypeInet, CsumOffset: offset, CsumFlags: unix.NFT_PAYLOAD_L4CSUM_PSEUDOHDR,
+	}}
+}

@@ -52,13 +52,6 @@ func (m *mesh) warns(n *lab.Node, name string) {
 	}))
 }
 
-func (m *mesh) reset(transfer *meter.Transfer) {
-	m.t.Helper()
-	if err := transfer.Wait(patience).Err; !errors.Is(err, syscall.ECONNRESET) {
-		m.t.Errorf("the download ended with %v, want a reset", err)
-	}
-}
-
 func TestIPv6SurvivesAWalkAcrossNarrowLinesOfTwoProviders(t *testing.T) {
 	s := dualStack()
 	s.NoOffloads, s.Nodes[0].Uplink.MTU, s.Nodes[2].Uplink.NAT = true, 1400, true
@@ -102,10 +95,11 @@ func TestIPv6LeavesWhereverThereIsAny(t *testing.T) {
 
 	call, download := m.call6(meter.CallOptions{Follow: true}), m.transfer6(meter.Down)
 	m.advancing(download)
+	since := time.Now()
 	m.west.Uplink.SetDark6(true)
 	m.leavesBy(m.east, "the other went dark")
 	m.warns(m.west, "uplink6")
-	m.reset(download)
+	m.reset(download, since)
 	m.flowing(call)
 	if nodes, err := m.router.Output(m.router.Command("nodes")); err != nil || !strings.Contains(nodes, "IPv6 down") || !strings.Contains(nodes, m.east.Uplink.Public6().String()) {
 		t.Errorf("nodes printed %s%v", nodes, err)
@@ -134,8 +128,9 @@ func TestAProviderChangesItsPrefix(t *testing.T) {
 	}
 	labtest.NoWrongSource(t, m.Lab)
 
+	since := time.Now()
 	m.west.Uplink.Withdraw6(old)
-	m.reset(download)
+	m.reset(download, since)
 	if m.flowing(call); call.Source().Addr() != m.west.Uplink.Public6() {
 		t.Errorf("the call comes from %s", call.Source())
 	}
@@ -155,10 +150,11 @@ func TestAnotherGatewayTakesIPv6FromAFirewallAndFromADeadOwner(t *testing.T) {
 
 	download := m.transfer6(meter.Down)
 	m.advancing(download)
+	since := time.Now()
 	m.west.Kill()
 	m.west.Silence(true)
 	m.leavesBy(m.east, "the owner died")
-	m.reset(download)
+	m.reset(download, since)
 }
 
 func TestIPv6DoesNotLeaveWhereItIsOff(t *testing.T) {
