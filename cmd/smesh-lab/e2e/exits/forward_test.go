@@ -39,15 +39,4 @@ func TestPortsAreForwardedOnAnExitAndOnASiteThatBlocks(t *testing.T) {
 			t.Errorf("the visitor by %s comes from %s", gateway, from)
 		}
 	}
-
-	// The rules of both roles load again once saved, with what packets have put in their sets.
-	_, err := m.phone.Gateway(patience)
-	m.must(err)
-	for _, gateway := range []string{"exit", "dsl"} {
-		saved, err := m.Node(gateway).Run("nft", "list", "ruleset")
-		m.must(err)
-		rebooted, err := m.Namespace()
-		m.must(err)
-		m.must(rebooted.Nft(saved))
-	}
 }

@@ -83,6 +83,8 @@ func TestBlockHoldsFromTheStartAndUnderAnOldRouter(t *testing.T) {
 	m.must(err)
 	m.wantOffline(m.phone)
 	m.Node("exit").Uplink.SetDark(false)
+	flowing()
+	m.powerOff("dsl")
 	end()
 	if n := leaked(); n > 0 {
 		t.Errorf("%d packets left from the sites' own addresses", n)
