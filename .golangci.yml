@@ -2,7 +2,7 @@ version: "2"
 
 run:
   tests: true
-  build-tags: [wifi]
+  build-tags: [wifi, bigendian, packages]
 
 linters:
   default: standard
