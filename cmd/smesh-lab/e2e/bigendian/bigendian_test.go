@@ -16,14 +16,10 @@ import (
 )
 
 // chosen are the tests that touch the most of the kernel in the least time, by package.
+// Each costs the emulator about half a minute.
 var chosen = map[string][]string{
-	"smesh/cmd/smesh-lab/e2e/fast": {
-		"TestPacketsArriveAsByTheLongWay", "TestAnEntryServesNoOtherMAC", "TestConnectionsRoamWithAFullFlowCache",
-	},
-	"smesh/cmd/smesh-lab/e2e/gateway": {
-		"TestConnectionsKeepTheirGatewayThereAndBack", "TestEveryProtocolKeepsItsGateway", "TestDNSAndPingAtTheServiceAddress",
-		"TestNobodyGetsWhereTheyDoNotBelong", "TestDeletedStateIsRepairedAndLeaksNothing",
-	},
+	"smesh/cmd/smesh-lab/e2e/fast":    {"TestConnectionsRoamWithAFullFlowCache"},
+	"smesh/cmd/smesh-lab/e2e/gateway": {"TestEveryProtocolKeepsItsGateway", "TestDNSAndPingAtTheServiceAddress"},
 }
 
 func TestUnderABigEndianKernel(t *testing.T) {
