@@ -88,7 +88,8 @@ func (n *NAT) guards(l Layout) []nft.Chain {
 				nft.Of(n.Src.Is(n.mirror.AsSlice()...), nft.Drop),  // a hairpin that nobody awaits
 				nft.Of(n.Src.Is(l.Probe.AsSlice()...), nft.Accept), // which no limit may refuse
 				nft.Of(status(statusDNAT), offered),
-				nft.Of(n.Echo, notOwn(n.Dst), offered), // the gateway of its /29
+				nft.Of(direction(replyDirection), notOwn(n.Dst), nft.Accept), // to the machine's own connections through the mesh
+				nft.Of(n.Echo, notOwn(n.Dst), offered),                       // the gateway of its /29
 			},
 			each(n.allowed(), func(p netip.Prefix) nft.Rule { return nft.Of(n.Dst.Within(p), offered) }),
 			[]nft.Rule{nft.Drop})},

@@ -22,10 +22,10 @@ const (
 // ackProbes makes a client that only receives send something that can be reset,
 // once its connection has lost its owner.
 type ackProbes struct {
-	view    *linkstate.View
-	inject  func(packets ...[]byte)
-	timer   *loop.Timer
-	batches []batch
+	routerOf func(client netip.Addr) (router *linkstate.Peer, present bool)
+	inject   func(packets ...[]byte)
+	timer    *loop.Timer
+	batches  []batch
 }
 
 // batch holds connections of one client.
@@ -51,11 +51,11 @@ func (p *ackProbes) repeat(now time.Time) {
 	for _, n := range p.batches {
 		if !n.at.After(now) {
 			pause := probePause
-			if lease, ok := p.view.Holder(n.flows[0].Client); ok && lease.Router.Reachable && !lease.Away {
+			if router, present := p.routerOf(n.flows[0].Client); present {
 				for _, f := range n.flows {
 					p.inject(packet.ACKProbe(f))
 				}
-				pause = max(pause, lease.Router.Wait())
+				pause = max(pause, router.Wait())
 				n.tries++
 			}
 			n.at = now.Add(pause)

@@ -49,12 +49,12 @@ func (s *Service) FollowMoves(now time.Time, clients []addr.MAC) {
 func (s *Service) allowForLateNews(now time.Time, client netip.Addr) {
 	const quick = 250 * time.Millisecond
 	view := s.node.View()
-	lease, ok := view.Holder(client)
-	if !ok {
+	router, _ := s.routerOf(client)
+	if router == nil {
 		return
 	}
-	gateways := s.moves.gateways(view, lease.Router.ID)
-	if !lease.Router.CrossesInternet && !lease.Router.Suspect {
+	gateways := s.moves.gateways(view, router.ID)
+	if !router.CrossesInternet && !router.Suspect {
 		gateways = slices.DeleteFunc(slices.Clone(gateways), func(id addr.NodeID) bool {
 			p := view.Peer(id)
 			return p == nil || p.Suspect || p.Wait() > quick || slices.Contains(gateways, view.Self().ID)

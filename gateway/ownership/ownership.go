@@ -51,6 +51,7 @@ type Node interface {
 type Service struct {
 	node      Node
 	settings  config.Settings
+	plan      addr.Plan
 	space     addr.Space
 	channel   wire.Channel
 	owners    *owner.Machine
@@ -73,7 +74,7 @@ type Service struct {
 
 // Start holds packets until the first Update.
 func Start(n Node, settings config.Settings, plan addr.Plan, translation *nat.NAT) (*Service, error) {
-	s := &Service{node: n, settings: settings, space: translation.Space, nat: translation, addresses: map[addr.MAC]netip.Addr{}}
+	s := &Service{node: n, settings: settings, plan: plan, space: translation.Space, nat: translation, addresses: map[addr.MAC]netip.Addr{}}
 	s.moves.family = s.space.Family
 	// A gateway of the first release would take IPv6 on its channel for malformed.
 	s.channel = addr.Pick(s.space.Family, wire.ChannelIGMG, wire.ChannelIGMG6)
@@ -104,7 +105,7 @@ func Start(n Node, settings config.Settings, plan addr.Plan, translation *nat.NA
 
 	n.Add("igmg_sent", 0)
 	n.Handle(s.channel, s.received)
-	s.probes = ackProbes{view: n.View(), inject: s.inject, timer: n.NewTimer(s.probes.repeat)}
+	s.probes = ackProbes{routerOf: s.routerOf, inject: s.inject, timer: n.NewTimer(s.probes.repeat)}
 	s.downloads = downloads{node: n, channel: s.channel, heirs: s.heirs, timer: n.NewTimer(s.downloads.tell)}
 	s.timer = n.NewTimer(func(now time.Time) {
 		s.owners.Tick(now)
@@ -113,8 +114,8 @@ func Start(n Node, settings config.Settings, plan addr.Plan, translation *nat.NA
 	})
 	n.Every(sweepEvery, func(now time.Time) {
 		s.owners.Sweep(now, func(client netip.Addr) bool {
-			_, held := n.View().Holder(client)
-			return held
+			router, _ := s.routerOf(client)
+			return router != nil
 		})
 		s.flush()
 	})
@@ -188,7 +189,7 @@ func (s *Service) logged(now time.Time, l kernel.Logged) {
 	switch l.Label {
 	case nat.Refused:
 		client, to := l.Addresses()
-		if !s.space.IsClient(client) { // it came to a forwarded port
+		if !s.space.IsClient(client) && !s.plan.IsAlias(client) { // it came to a forwarded port
 			client = to
 		}
 		s.node.Refuse("flows_refused", 1, fmt.Sprintf("%s has %d flows, and gets no more", s.name(client), s.layout.MaxFlows),
@@ -214,7 +215,7 @@ func (s *Service) logged(now time.Time, l kernel.Logged) {
 	case l.Label == nat.Inbound:
 		p = inbound(p, s.settings.Uplink.Forward)
 	}
-	if err != nil || !s.space.IsClient(p.Flow.Client) {
+	if err != nil || !s.space.IsClient(p.Flow.Client) && !s.plan.IsAlias(p.Flow.Client) {
 		s.node.Add("packets_malformed", 1)
 		return
 	}

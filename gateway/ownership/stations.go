@@ -36,10 +36,30 @@ func (s *Service) clientOf(lease linkstate.Claim) netip.Addr {
 	return addr.Pick(s.space.Family, lease.Address, s.node.View().Prefix6(lease.Client).Addr())
 }
 
+// routerOf returns the node that has a client, if any, and whether packets get through to
+// that client. A node's own flows come from its alias.
+func (s *Service) routerOf(client netip.Addr) (router *linkstate.Peer, present bool) {
+	view := s.node.View()
+	if lease, held := view.Holder(client); held {
+		return lease.Router, lease.Router.Reachable && !lease.Away
+	}
+	if s.plan.IsAlias(client) {
+		for p := range view.Reachable() {
+			if s.plan.Alias(p.Address) == client {
+				return p, true
+			}
+		}
+	}
+	return nil, false
+}
+
 // name is how a warning names a client.
 func (s *Service) name(client netip.Addr) string {
 	if lease, held := s.node.View().Holder(client); held {
 		return fmt.Sprintf("client %q (%s)", cmp.Or(lease.Name, lease.Station().String()), client)
+	}
+	if node, _ := s.routerOf(client); node != nil {
+		return fmt.Sprintf("node %q", node.Name)
 	}
 	return "client " + client.String()
 }

@@ -40,7 +40,8 @@ type Plane struct {
 	gateway bool
 
 	self    netip.Addr
-	devices []string // those that carry the node's address
+	online  netip.Addr // the alias, once the machine has it
+	devices []string   // those that carry the node's address
 	nodes   map[netip.Addr]bool
 	// families has IPv6 after IPv4, unless that is off or the node a relay.
 	families []*family
@@ -207,7 +208,7 @@ func (p *Plane) routeNodes() {
 			Table: MeshTable, To: kernel.Host(a), Kind: kernel.Via,
 			Device: string(peer.FirstHop.Interface), Next: peer.FirstHop.Node.LinkLocal(), Source: p.self,
 		})
-		if p.hasClients() && peer.Mode == wire.Steered {
+		if p.gateway || p.hasClients() && peer.Mode == wire.Steered {
 			for _, f := range p.families {
 				p.tunnel(MeshTable, kernel.Host(p.alias(f, a)), a)
 			}

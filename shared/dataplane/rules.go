@@ -144,13 +144,15 @@ func (p *Plane) backboneChains() []nft.Chain {
 	return []nft.Chain{
 		{Name: "to_node", Rules: []nft.Rule{
 			nft.Of(nft.NotMember(setBackbone, nft.In), nft.Drop),
+			nft.Of(tcp, nft.Goto("login")),
 			nft.Of(nft.Notrack, traffic),
 			noteSender,
 		}},
+		p.loginChain(),
 		{Name: "output", Hook: nftables.ChainHookOutput, Priority: beforeRaw, Rules: []nft.Rule{
 			nft.Of(p.toNode(), nft.Goto("from_self")),
 		}},
-		{Name: "from_self", Rules: []nft.Rule{nft.Of(nft.Notrack, traffic), keepClass, hasClass6}},
+		{Name: "from_self", Rules: []nft.Rule{nft.Of(tcp, nft.Accept), nft.Of(nft.Notrack, traffic), keepClass, hasClass6}},
 		keepClass6(),
 	}
 }
@@ -165,6 +167,7 @@ func (p *Plane) hookChains(f *family) []nft.Chain {
 			nft.If(serves, fromClient, nft.Goto("from_client")),
 			nft.If(f.is4(), p.toNode(), nft.Goto("to_node")),
 			nft.Of(fromTunnel, nft.Member(setClients, f.DstClient), nft.Notrack, nft.Accept),
+			nft.If(f.is4(), fromTunnel, p.toAlias(), nft.Accept),
 			nft.If(!p.gateway, fromTunnel, nft.Drop),
 			// With br_netfilter, a bridge runs this hook under its own name, in place of the device above it.
 			nft.If(beneath, nft.In.Named(p.access.Interface), nft.Goto("from_client")),
@@ -174,6 +177,7 @@ func (p *Plane) hookChains(f *family) []nft.Chain {
 			closedPorts(f.Family),
 			[]nft.Rule{
 				notBeneath,
+				nft.If(f.is4(), p.toAlias(), nft.Opens(), nft.Drop),
 				nft.If(serves && f.is6(), fromClient, f.Dst.Within(linkLocal), nft.Drop),
 				nft.If(serves && f.is6(), fromClient, f.Dst.Within(multicast), nft.Drop),
 				// A gateway's own table decides what else its clients may reach.
@@ -193,10 +197,10 @@ func (p *Plane) hookChains(f *family) []nft.Chain {
 
 // closedPorts guards the daemon's own. In IPv6, neighbours reach it on their links.
 func closedPorts(f addr.Family) []nft.Rule {
-	return []nft.Rule{
+	return append(addr.Pick(f, nil, noLinkLocalLogin()),
 		nft.Of(nft.UDPTo(wire.TunnelPort), nft.Drop),
 		nft.Of(nft.UDPTo(wire.ControlPort), nft.If(f == addr.IPv6, nft.NotMember(setBackbone, nft.In)), nft.Drop),
-	}
+	)
 }
 
 // watchesTraffic is true in the modes that probe a client faster while it has some.

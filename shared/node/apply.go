@@ -22,6 +22,9 @@ func (n *Node) apply(now time.Time) time.Time {
 			n.chooseGateway()
 		}
 		n.plane.Update(change, n.chooser.Choice(), n.chooser6.Choice())
+		if change.Topology || len(change.Nodes) > 0 {
+			n.plane.GoOnline(n.chooseOwnGateway())
+		}
 		n.record(now, change, n.ready)
 		for _, follow := range n.followers {
 			follow(now, change)
@@ -59,6 +62,7 @@ func (n *Node) applyKernel(now time.Time) {
 		n.ready = true
 		n.Log.Info("running", "name", n.Settings.Name, "id", n.ID(), "address", n.View().Self().Address, "version", n.Version)
 		n.Ready()
+		n.Go(n.followOwnRoute)
 	}
 	if err != nil {
 		n.Count("kernel_errors")

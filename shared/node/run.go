@@ -18,6 +18,7 @@ import (
 	"smesh/shared/linkstate"
 	"smesh/shared/node/control"
 	"smesh/shared/node/health"
+	"smesh/shared/node/host"
 	"smesh/shared/node/loop"
 	"smesh/shared/node/transport"
 	"smesh/shared/store"
@@ -187,7 +188,7 @@ func Cleanup(s config.Settings) error {
 	} else if err == nil {
 		t.Close()
 	}
-	if err := kernel.Cleanup(s.RunDir); err != nil {
+	if err := errors.Join(host.FindResolver(config.Agent, s.RunDir).Use(), host.FindResolver(config.Gateway, s.RunDir).Use(), kernel.Cleanup(s.RunDir)); err != nil {
 		return err
 	}
 	if err := os.RemoveAll(snapshotPath(s.RunDir)); err != nil {
