@@ -21,19 +21,20 @@ func (n *Node) describeExits(s *control.Status) {
 }
 
 // clientWays returns a function that adds a served client's exit and line.
-func (n *Node) clientWays() func(c *control.Client, router *linkstate.Peer) {
+func (n *Node) clientWays() func(c *control.Client, lease linkstate.Claim) {
 	exits, lines := n.View().Exits(), map[addr.NodeID]string{}
-	return func(c *control.Client, router *linkstate.Peer) {
+	return func(c *control.Client, lease linkstate.Claim) {
 		if len(exits) == 0 {
 			return
 		}
+		router := lease.Router
 		if _, known := lines[router.ID]; !known {
 			lines[router.ID] = ""
 			if line := n.machine.LineOf(router); line != nil {
 				lines[router.ID] = line.Name
 			}
 		}
-		c.Exit, c.Line = linkstate.ExitOf(exits, c.Address).Name, lines[router.ID]
+		c.Exit, c.Line = linkstate.ExitOf(exits, lease.Address).Name, lines[router.ID]
 	}
 }
 

@@ -151,7 +151,7 @@ func (n *Node) Clients() []control.Client {
 				c.Members = append(c.Members, member.Router.Name)
 			}
 			if len(c.Members) > 0 {
-				addWay(&c, lease.Router)
+				addWay(&c, lease)
 				if c.Router = c.Members[0]; lease.Quality > 0 {
 					c.Quality = new(int(lease.Quality))
 				}
