@@ -157,7 +157,7 @@ func TestTwoExitsShareTheClients(t *testing.T) {
 		var seen control.Client
 		m.must(m.Await(patience, func() (err error) {
 			_, _ = c.Gateway(time.Second) // a client with a fixed address is found when it sends
-			if seen, err = c.SeenBy(m.Node("dsl")); err == nil && seen.Exit == "" {
+			if seen, err = c.SeenBy(m.Node("dsl")); err == nil && (seen.Exit == "" || seen.Address != c.Spec.Address) {
 				err = fmt.Errorf("%s has no exit", c.Name)
 			}
 			return err
