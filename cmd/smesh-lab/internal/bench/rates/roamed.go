@@ -10,17 +10,20 @@ import (
 	"smesh/cmd/smesh-lab/internal/scenario"
 )
 
-func roamed(r *bench.Run) error { return roamedBeside(r, "bare wireguard-go", serveWireGuardGo) }
+func roamed(r *bench.Run) error { return roamedBeside(r, false) }
 
-func roamedInKernel(r *bench.Run) error {
-	return roamedBeside(r, "the kernel's bare WireGuard", addKernelWireGuard)
-}
+func roamedInKernel(r *bench.Run) error { return roamedBeside(r, true) }
 
-func roamedBeside(r *bench.Run, baseline string, start wireGuard) error {
-	// A turn must outlast the queues, which hold tenths of a second on a slow machine.
-	turn := bench.Size(r, 500*time.Millisecond, 200*time.Millisecond)
+func roamedBeside(r *bench.Run, inKernel bool) error {
+	baseline, start := "bare wireguard-go", serveWireGuardGo
+	if inKernel {
+		baseline, start = "the kernel's bare WireGuard", addKernelWireGuard
+	}
+	turn := bench.Size(r, 500*time.Millisecond, 100*time.Millisecond)
 	c := compare(r, "A roamed flow", "A connection that began at one gateway goes on from the other, through the wired link.", baseline, bench.Size(r, 9, 3))
-	c.section.Table.Header = append(c.section.Table.Header, "Ratio for equal processor time")
+	if !inKernel { // whose work is done by threads of the kernel
+		c.section.Table.Header = append(c.section.Table.Header, "Ratio for equal processor time")
+	}
 	for _, offloads := range []string{"off", "on"} {
 		s := bench.TwoIslands(scenario.Client{Name: "client", Address: bench.PlainClient.Addr()})
 		s.NoOffloads = offloads == "off"
@@ -66,8 +69,9 @@ func compareStreams(c *comparison, load string, direction meter.Direction, turn 
 	if err := c.row(load, 0.85, contenders...); err != nil {
 		return err
 	}
-	row := &c.section.Table.Rows[len(c.section.Table.Rows)-1]
-	*row = append(*row, yields[0].Over(yields[1]).String())
+	if row := &c.section.Table.Rows[len(c.section.Table.Rows)-1]; len(*row) < len(c.section.Table.Header) {
+		*row = append(*row, yields[0].Over(yields[1]).String())
+	}
 	return nil
 }
 
