@@ -6,6 +6,7 @@ import (
 	"net/netip"
 	"slices"
 	"testing"
+	"time"
 
 	"smesh/cmd/smesh-lab/internal/lab"
 	"smesh/cmd/smesh-lab/internal/scenario"
@@ -27,6 +28,7 @@ type server struct {
 func serve(t *testing.T, changes ...func(*scenario.Scenario)) server {
 	s := server{site: start(t, append(changes, func(spec *scenario.Scenario) {
 		spec.Nodes[0].Settings = scenario.Settings{"uplink.forward": forwardRules}
+		spec.Nodes[2].Uplink.Profile.RoundTrip = 60 * time.Millisecond // more than a reset waits for a gateway that is no candidate
 		spec.Clients[0].Address = netip.MustParseAddr("10.1.0.1")
 	})...)}
 	return s.open()
