@@ -46,6 +46,9 @@ func (a *Announcer) describe() {
 	if own := a.state.Address; own.IsValid() {
 		a.record.Endpoint = netip.AddrPortFrom(own.Addr(), a.monitor.settings.Port+1)
 	}
+	if own := a.record.Uplink6.Addr(); own.IsGlobalUnicast() {
+		a.record.Endpoint6 = netip.AddrPortFrom(own, a.monitor.settings.Port+1)
+	}
 	a.node.Publish(wire.Record{Gateway: &a.record})
 }
 

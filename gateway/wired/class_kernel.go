@@ -92,7 +92,7 @@ func classToHash() asm.Instructions {
 }
 
 func hashToClass(header int32) asm.Instructions {
-	const checksum = 10
+	const checksum, ipv6, store = 10, "ipv6", "store"
 	return slices.Concat(
 		begin,
 		asm.Instructions{
@@ -100,14 +100,19 @@ func hashToClass(header int32) asm.Instructions {
 		},
 		moveHalfWord(asm.FnSkbLoadBytes, header),
 		asm.Instructions{
-			// Only a plain IPv4 header that nobody has given a class.
-			asm.LoadMem(asm.R1, asm.RFP, scratch, asm.Byte), asm.JNE.Imm(asm.R1, 0x45, finished),
+			// Only a plain header that nobody has given a class.
+			asm.LoadMem(asm.R1, asm.RFP, scratch, asm.Byte), asm.JEq.Imm(asm.R1, 0x60, ipv6), asm.JNE.Imm(asm.R1, 0x45, finished),
 			asm.LoadMem(asm.R1, asm.RFP, scratch+1, asm.Byte), asm.JGT.Imm(asm.R1, 3, finished),
 			asm.LoadMem(asm.R3, asm.RFP, scratch, asm.Half),
 			asm.LSh.Imm(asm.R7, 2), asm.Or.Reg(asm.R1, asm.R7), asm.StoreMem(asm.RFP, scratch+1, asm.R1, asm.Byte),
 			asm.LoadMem(asm.R4, asm.RFP, scratch, asm.Half),
 			asm.Mov.Reg(asm.R1, asm.R6), asm.Mov.Imm(asm.R2, header+checksum), asm.Mov.Imm(asm.R5, 2),
-			asm.FnL3CsumReplace.Call(), asm.JNE.Imm(asm.R0, 0, finished),
+			asm.FnL3CsumReplace.Call(), asm.JNE.Imm(asm.R0, 0, finished), asm.Ja.Label(store),
+
+			asm.LoadMem(asm.R1, asm.RFP, scratch+1, asm.Byte).WithSymbol(ipv6), asm.JGT.Imm(asm.R1, 0x3f, finished),
+			asm.LSh.Imm(asm.R7, 6), asm.Or.Imm(asm.R7, 0x6000), asm.Or.Reg(asm.R7, asm.R1),
+			asm.HostTo(asm.BE, asm.R7, asm.Half), asm.StoreMem(asm.RFP, scratch, asm.R7, asm.Half),
+			asm.Mov.Imm(asm.R0, 0).WithSymbol(store),
 		},
 		moveHalfWord(asm.FnSkbStoreBytes, header))
 }

@@ -8,7 +8,6 @@ import (
 	"strings"
 
 	"github.com/vishvananda/netlink"
-	"golang.zx2c4.com/wireguard/conn"
 	"golang.zx2c4.com/wireguard/device"
 
 	"smesh/shared/kernel"
@@ -34,8 +33,8 @@ func openEmbedded(h *netlink.Handle, private [32]byte, port uint16, self netip.A
 	if tunnel, err := h.LinkByName(kernel.WireGuardDevice); err == nil {
 		_ = h.LinkSetUp(tunnel) // the caller does it again, and reports a failure
 	}
-	e := embedded{device.NewDevice(classNoting{link}, &classKeeping{Bind: conn.NewDefaultBind()}, device.NewLogger(device.LogLevelSilent, "")), link}
-	if err = e.IpcSet(fmt.Sprintf("private_key=%x\nlisten_port=%d\nfwmark=%d\n", private, port, kernel.UplinkMark)); err == nil {
+	e := embedded{device.NewDevice(classNoting{link}, &bind{}, device.NewLogger(device.LogLevelSilent, "")), link}
+	if err = e.IpcSet(fmt.Sprintf("private_key=%x\nlisten_port=%d\n", private, port)); err == nil {
 		err = e.Up()
 	}
 	if err != nil {

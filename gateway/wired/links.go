@@ -66,8 +66,8 @@ type Node interface {
 
 // mesh is a copy of what the node knows that bears on the links.
 type mesh struct {
-	// gateways holds the WireGuard endpoint that each reachable gateway announces.
-	gateways  map[addr.NodeID]netip.AddrPort
+	// gateways holds the WireGuard endpoints that each reachable gateway announces, one for each family.
+	gateways  map[addr.NodeID][2]netip.AddrPort
 	names     map[addr.NodeID]string
 	banned    map[addr.NodeID]bool
 	uplinkMTU int
@@ -85,7 +85,7 @@ type Links struct {
 	// silence is how long a working link can carry nothing.
 	silence   time.Duration
 	savedPath string
-	// narrowMTU is the largest packet that all links carry in one piece, or zero if that is LinkMTU.
+	// narrowMTU is the largest packet that all links carry in one piece, or zero if that is their MTU.
 	narrowMTU atomic.Int64
 
 	self    addr.NodeID
@@ -147,11 +147,8 @@ func Start(n Node, s config.Settings, log *slog.Logger, private [32]byte, keys *
 }
 
 func (l *Links) open() (err error) {
-	if l.socket, err = net.ListenUDP("udp4", &net.UDPAddr{Port: int(l.uplink.Port)}); err != nil {
+	if l.socket, _, err = listen(l.uplink.Port); err != nil {
 		return fmt.Errorf("listen for other gateways: %w; free the port, or change uplink.port", err)
-	}
-	if raw, err := l.socket.SyscallConn(); err == nil {
-		_ = kernel.ByUplink("", "", raw) // fails only for a closed socket
 	}
 	l.node.OnClose(func() { _ = l.socket.Close() })
 	if l.handle, err = netlink.NewHandle(unix.NETLINK_ROUTE); err != nil {
@@ -176,10 +173,10 @@ func (l *Links) greet(time.Time) { l.node.AddLink(kernel.WireDevice, linkstate.I
 // FollowMesh tells the links of the gateways that the mesh now has.
 func (l *Links) FollowMesh(time.Time) {
 	view := l.node.View()
-	m := &mesh{map[addr.NodeID]netip.AddrPort{}, map[addr.NodeID]string{}, map[addr.NodeID]bool{}, l.uplinkMTU()}
+	m := &mesh{map[addr.NodeID][2]netip.AddrPort{}, map[addr.NodeID]string{}, map[addr.NodeID]bool{}, l.uplinkMTU()}
 	for p := range view.Reachable() {
 		if p.Gateway != nil && p.ID != l.self {
-			m.gateways[p.ID] = p.Gateway.Endpoint
+			m.gateways[p.ID] = [2]netip.AddrPort{p.Gateway.Endpoint, p.Gateway.Endpoint6}
 		}
 	}
 	for p := range view.Known() {
@@ -192,7 +189,7 @@ func (l *Links) FollowMesh(time.Time) {
 func (l *Links) MTU() int {
 	mtu := cmp.Or(int(l.narrowMTU.Load()), math.MaxUint16)
 	if len(l.mesh.Load().gateways) > 0 || len(l.uplink.Peers) > 0 {
-		mtu = min(mtu, LinkMTU(l.uplinkMTU()))
+		mtu = min(mtu, linkMTU(l.uplinkMTU()-tunnelOverhead))
 	}
 	return mtu
 }

@@ -2,12 +2,10 @@ package wired
 
 import (
 	"errors"
-	"net"
 	"net/netip"
 	"time"
 
 	"smesh/shared/addr"
-	"smesh/shared/config"
 	"smesh/shared/trust/identity"
 	"smesh/shared/wire"
 	"smesh/shared/wire/seal"
@@ -42,14 +40,6 @@ type peerHandshake struct {
 const (
 	hellosPerSecond   = 1000
 	unsealedPerSecond = 200
-	// Attempts overlap, and any answer counts however late, so their pauses need not
-	// follow the round trip.
-	firstPause = 200 * time.Millisecond
-	maxPause   = 500 * time.Millisecond
-	// An announced address that has never answered is likely behind a NAT.
-	hopelessPause = 10 * time.Second
-	// resolveEvery awaits no answer: the resolver has its own timeouts.
-	resolveEvery = 30 * time.Second
 )
 
 var (
@@ -60,54 +50,6 @@ var (
 	errTooFast   = errors.New("too many peer handshakes")
 )
 
-// candidate is an address at which a gateway may answer.
-type candidate struct {
-	id             addr.NodeID // of whoever last did
-	pause          time.Duration
-	next, answered time.Time
-}
-
-// initiate starts a peer handshake with each candidate that has no working link behind it.
-func (l *Links) initiate() {
-	candidates := map[netip.AddrPort]*candidate{}
-	try := func(at netip.AddrPort, announced addr.NodeID) {
-		c := l.candidates[at]
-		if c == nil {
-			c = &candidate{pause: firstPause}
-			l.candidates[at] = c
-		}
-		candidates[at] = c
-		id, longest := c.id, maxPause
-		if announced != 0 {
-			if id = announced; c.id != id {
-				longest = hopelessPause
-			}
-		}
-		if p := l.peers[id]; id == l.self || !l.wanting(p) && !p.unacquainted() || time.Now().Before(c.next) {
-			return
-		}
-		c.next, c.pause = time.Now().Add(c.pause), min(2*c.pause, longest)
-		l.send(at, seal.Anyone, peerHandshake{Step: stepHello, Key: l.public, Target: at, Began: time.Since(l.opened), Keyed: unkeyed})
-	}
-	for _, addresses := range l.listed {
-		for _, at := range addresses {
-			try(at, 0)
-		}
-	}
-	gateways := l.mesh.Load().gateways
-	for id, endpoint := range gateways {
-		if endpoint.IsValid() {
-			try(shift(endpoint, -1), id)
-		}
-	}
-	for id, p := range l.peers {
-		if p.Endpoint.IsValid() {
-			try(shift(p.Endpoint, -1), id)
-		}
-	}
-	l.candidates = candidates
-}
-
 // reply returns the step that follows m.
 func (l *Links) reply(m peerHandshake) peerHandshake {
 	next := peerHandshake{Step: m.Step + 1, Key: l.public, Target: m.Target, Began: m.Began, Keyed: unkeyed}
@@ -117,18 +59,27 @@ func (l *Links) reply(m peerHandshake) peerHandshake {
 	return next
 }
 
-func (l *Links) send(to netip.AddrPort, session wire.Session, m peerHandshake) {
+// send has the responder answer from the IPv6 address that was dialled. A machine
+// often has several, and the initiator's firewall admits no other.
+func (l *Links) send(to netip.AddrPort, session wire.Session, m peerHandshake) error {
 	if l.sealer.Worn() {
 		l.sealer = seal.New(l.keys)
 	}
 	m.From = l.self
 	_ = l.socket.SetWriteDeadline(time.Now().Add(tick))
-	_, _ = l.socket.WriteToUDPAddrPort(l.sealer.Seal(session, handshakeContext, wire.Encode(m)), to) // tried again
+	data := l.sealer.Seal(session, handshakeContext, wire.Encode(m))
+	if dialled := m.Target.Addr(); dialled.Is6() && (m.Step == stepChallenge || m.Step == stepConfirm) {
+		if _, _, err := l.socket.WriteMsgUDPAddrPort(data, sourceControl(dialled), to); err == nil {
+			return nil
+		}
+	}
+	_, err := l.socket.WriteToUDPAddrPort(data, to)
+	return err
 }
 
 func decodePeerHandshake(message []byte) (peerHandshake, error) {
 	m, err := wire.Decode[peerHandshake](message)
-	if err != nil || m.From == 0 || m.Step == 0 || !m.Target.Addr().Is4() {
+	if err != nil || m.From == 0 || m.Step == 0 || !m.Target.IsValid() {
 		return peerHandshake{}, errMalformed
 	}
 	return m, nil
@@ -157,7 +108,7 @@ func (l *Links) take(d datagram) error {
 		if p := l.peers[m.From]; p != nil {
 			p.initiatedAt = time.Now()
 		}
-		l.send(d.remote, opened.From, l.reply(m))
+		_ = l.send(d.remote, opened.From, l.reply(m)) // the initiator tries again, at any step
 		return nil
 	case !opened.Fresh:
 		return errMalformed
@@ -167,9 +118,10 @@ func (l *Links) take(d datagram) error {
 		if ours == nil {
 			return nil
 		}
-		ours.id, ours.pause, ours.answered = m.From, min(ours.pause, maxPause), time.Now()
+		ours.answer(time.Now(), m.From)
 	}
-	if m.From == l.self { // one list of peers may be copied to all gateways
+	// One list of peers may be copied to all gateways.
+	if m.From == l.self || m.Step == stepChallenge && l.passesOver(time.Now(), m) {
 		return nil
 	}
 	if err := l.admit(m.From, m.Key); err != nil {
@@ -183,9 +135,9 @@ func (l *Links) take(d datagram) error {
 	p.theirs, p.Earlier, p.met = m.Keyed, m.Keyed == untold, now
 	switch m.Step {
 	case stepChallenge:
-		l.send(m.Target, opened.From, l.respond(now, p, m))
+		_ = l.send(m.Target, opened.From, l.respond(now, p, m))
 	case stepResponse:
-		l.send(d.remote, opened.From, l.confirm(now, p, m, opened.From))
+		_ = l.send(d.remote, opened.From, l.confirm(now, p, m, opened.From))
 	case stepConfirm:
 		l.confirmed(now, p, m)
 	}
@@ -233,30 +185,4 @@ func (l *Links) confirmed(now time.Time, p *peer, m peerHandshake) {
 // shift converts between the port for peer handshakes and the one for WireGuard.
 func shift(at netip.AddrPort, by int) netip.AddrPort {
 	return netip.AddrPortFrom(at.Addr(), uint16(int(at.Port())+by))
-}
-
-type resolved struct {
-	peer      config.Peer
-	addresses []netip.AddrPort
-}
-
-// resolve follows a peer's name, which may be that of a changing address.
-func (l *Links) resolve(p config.Peer, results chan<- resolved) {
-	ctx := l.node.Context()
-	for {
-		r, pause := resolved{peer: p}, time.Second
-		if addresses, err := net.DefaultResolver.LookupNetIP(ctx, "ip4", p.Host); err == nil {
-			for _, a := range addresses {
-				r.addresses = append(r.addresses, netip.AddrPortFrom(a.Unmap(), p.Port))
-			}
-			pause = resolveEvery
-			select {
-			case results <- r:
-			case <-ctx.Done():
-			}
-		}
-		if !l.node.Sleep(pause) {
-			return
-		}
-	}
 }

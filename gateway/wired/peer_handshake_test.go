@@ -63,7 +63,7 @@ func TestNewcomersAreRefusedAtTheLimits(t *testing.T) {
 
 func TestLinkMTU(t *testing.T) {
 	for uplink, want := range map[int]int{9000: 1350, 1500: 1350, 1492: 1350, 1450: 1320, 1280: 1280} {
-		if got := LinkMTU(uplink); got != want {
+		if got := linkMTU(uplink - tunnelOverhead); got != want {
 			t.Errorf("an uplink of %d gives %d, want %d", uplink, got, want)
 		}
 	}

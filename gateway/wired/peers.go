@@ -34,8 +34,18 @@ type peer struct {
 	pairing
 	path
 	vouched time.Time
+	// tried is where we last started WireGuard's handshake.
+	tried netip.AddrPort
 	// met is the last peer handshake in this run, which told its release.
 	met time.Time
+}
+
+// overhead is what WireGuard adds to a packet for the peer.
+func (p *peer) overhead() int {
+	if p.Endpoint.Addr().Is6() {
+		return tunnelOverhead6
+	}
+	return tunnelOverhead
 }
 
 func (l *Links) addPeer(known Peer) {
@@ -119,7 +129,9 @@ func (l *Links) tendPeers(now time.Time) {
 
 // renew makes our end anew. It starts WireGuard's handshake if there is an address, and else awaits one.
 func (l *Links) renew(p *peer, at netip.AddrPort) error {
-	p.renewed(time.Now(), at.IsValid())
+	if p.renewed(time.Now(), at.IsValid()); at.IsValid() {
+		p.tried = at
+	}
 	return l.wg.add(p.Key, tunnelAddress(p.ID), at)
 }
 

@@ -165,7 +165,7 @@ func (l *Links) widest(p *peer) int {
 	if routes, err := l.handle.RouteGet(p.Endpoint.Addr().AsSlice()); err == nil && len(routes) > 0 && routes[0].MTU > 0 {
 		outer = min(outer, routes[0].MTU)
 	}
-	if inner := outer - tunnelOverhead; inner < l.tunnelMTU() && inner >= minWidth {
+	if inner := outer - p.overhead(); inner < l.tunnelMTU() && inner >= minWidth {
 		return inner / sizeStep * sizeStep
 	}
 	return l.tunnelMTU()

@@ -21,22 +21,28 @@ import (
 const LinkPort = 4791
 
 const (
-	// maxTunnelMTU leaves room for PPPoE and the like somewhere on the path.
-	maxTunnelMTU   = 1420
-	tunnelOverhead = 60 // IPv4, UDP, WireGuard
-	linkOverhead   = 70 // IPv6, UDP, VXLAN, Ethernet
-	minLinkMTU     = 1280
-	linkVNI        = 1
+	// maxTunnelMTU fits 1500 bytes with IPv6. With IPv4 it leaves room for PPPoE and the like.
+	maxTunnelMTU    = 1420
+	tunnelOverhead  = 60 // IPv4, UDP, WireGuard
+	tunnelOverhead6 = 80
+	linkOverhead    = 70 // IPv6, UDP, VXLAN, Ethernet
+	minLinkMTU      = 1280
+	linkVNI         = 1
 	// inheritClass, as VXLAN's TOS, copies the inner packet's.
 	inheritClass = 1
 )
 
-// LinkMTU returns the MTU of the wired links on an uplink with the given one.
-func LinkMTU(uplink int) int {
-	return max(min(uplink-tunnelOverhead, maxTunnelMTU)-linkOverhead, minLinkMTU)
-}
+// linkMTU returns the MTU of the wired links, given the room inside WireGuard.
+func linkMTU(room int) int { return max(min(room, maxTunnelMTU)-linkOverhead, minLinkMTU) }
 
-func (l *Links) tunnelMTU() int { return LinkMTU(l.mesh.Load().uplinkMTU) + linkOverhead }
+// tunnelMTU fits the uplink with the largest header that any peer needs.
+func (l *Links) tunnelMTU() int {
+	overhead := tunnelOverhead
+	for _, p := range l.peers {
+		overhead = max(overhead, p.overhead())
+	}
+	return linkMTU(l.mesh.Load().uplinkMTU-overhead) + linkOverhead
+}
 
 // tunnelAddress is the one address that a gateway may use inside WireGuard.
 func tunnelAddress(id addr.NodeID) netip.Addr {

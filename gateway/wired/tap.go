@@ -51,6 +51,8 @@ func openTap() (t tap, err error) {
 		return err
 	})
 	if err == nil {
+		// It loses its carrier with the daemon. Finding its neighbours again could cost a second.
+		_ = kernel.IPv6Switch(kernel.WireDevice, "ndisc_evict_nocarrier").Write("0")
 		t.raw, err = t.SyscallConn()
 	}
 	return t, err

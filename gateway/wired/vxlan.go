@@ -87,7 +87,10 @@ func openVXLAN(self netip.Addr) (_ *vxlan, err error) {
 		return nil, err
 	}
 	if raw, err := v.joined.SyscallConn(); err == nil {
-		_ = raw.Control(func(fd uintptr) { kernel.GrowBuffers(int(fd), maxBacklog*maxTunnelMTU) })
+		_ = raw.Control(func(fd uintptr) {
+			kernel.GrowBuffers(int(fd), socketBuffer)
+			_ = unix.BindToDevice(int(fd), kernel.WireGuardDevice) // the gateway's rules see to that too
+		})
 	}
 	go v.readOthers()
 	go v.readJoined()

@@ -42,14 +42,14 @@ func (l *Links) reviewListed(now time.Time) {
 
 // obstacle says how far linking up with a listed peer gets, or nothing if no link is missing.
 func (l *Links) obstacle(now time.Time, p config.Peer) (cause, remedy string) {
-	var tried, answered bool
+	var known, tried, answered bool
 	for _, at := range l.listed[p] {
 		switch c := l.candidates[at]; {
 		case c == nil:
 		case c.id == l.self || l.mesh.Load().banned[c.id] || !l.wanting(l.peers[c.id]) || c.id == 0 && l.linkedFrom(now, at.Addr()):
 			return "", ""
 		default:
-			tried, answered = true, answered || now.Sub(c.answered) < unlinkedAfter/2
+			known, tried, answered = true, tried || !c.unrouted, answered || c.answers(now)
 		}
 	}
 	switch {
@@ -57,6 +57,8 @@ func (l *Links) obstacle(now time.Time, p config.Peer) (cause, remedy string) {
 		return "it answers, but WireGuard does not get through", fmt.Sprintf("open or forward UDP %d to it as well", p.Port+1)
 	case tried:
 		return "it does not answer", fmt.Sprintf("see that it runs with this mesh's key, and open or forward UDP %d and %d to it", p.Port, p.Port+1)
+	case known:
+		return "this machine has no route to its address", "list an address of a family, IPv4 or IPv6, that this uplink has"
 	}
 	return "its name does not resolve", "correct uplink.peers, or this machine's resolver"
 }
@@ -84,7 +86,7 @@ func (l *Links) reviewWidths() {
 			if way == "from" {
 				remedy = "upgrade " + name + ", whose release does not split all larger ones"
 			}
-			if bytes := width + tunnelOverhead; bytes+sizeStep <= mesh.uplinkMTU {
+			if bytes := width + p.overhead(); bytes+sizeStep <= mesh.uplinkMTU {
 				l.warn(fmt.Sprintf("narrow-%s-%s", way, id), fmt.Sprintf("the path %s %s is narrow: its MTU is about %d bytes", way, name, bytes), remedy)
 			}
 		}

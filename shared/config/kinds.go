@@ -196,7 +196,7 @@ var peer = kind[Peer]{"a host or host:port", func(text string) (Peer, bool) {
 		}
 		p = Peer{Host: host, Port: uint16(n)}
 	}
-	if a, err := netip.ParseAddr(p.Host); err == nil {
+	if a, err := netip.ParseAddr(strings.Trim(p.Host, "[]")); err == nil {
 		return Peer{Host: a.String(), Port: p.Port}, isUnicast(a)
 	}
 	return p, isHostName(p.Host)

@@ -110,6 +110,8 @@ type Gateway struct {
 	// which lets no client out from its own address.
 	Exit   bool `cbor:"17,keyasint,omitempty"`
 	Blocks bool `cbor:"18,keyasint,omitempty"`
+	// Endpoint6 is Endpoint in IPv6.
+	Endpoint6 netip.AddrPort `cbor:"20,keyasint,omitzero"`
 	// IPv6 says that clients' IPv6 reaches the Internet through this gateway, whatever Healthy says.
 	IPv6 bool `cbor:"23,keyasint,omitempty"`
 	// Uplink6 is the last IPv6 address that the uplink had. It makes the origin a member of

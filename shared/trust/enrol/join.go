@@ -134,11 +134,11 @@ func openSockets(ctx context.Context, settings config.Settings) (_ *sockets, err
 	}
 	go s.receive(ctx, s.link)
 	if len(settings.Uplink.Peers) > 0 || s.dialled {
-		var local net.UDPAddr
+		local := net.UDPAddr{IP: net.IPv6unspecified} // and IPv4
 		if s.dialled {
 			local.Port = int(settings.Uplink.Port)
 		}
-		if s.uplink, err = net.ListenUDP("udp4", &local); err != nil {
+		if s.uplink, err = net.ListenUDP("udp", &local); err != nil {
 			s.close()
 			return nil, err
 		}
@@ -152,7 +152,7 @@ func destinations(ctx context.Context, s config.Settings) (all []netip.AddrPort,
 		all = append(all, netip.AddrPortFrom(netip.IPv6LinkLocalAllNodes().WithZone(name), wire.ControlPort))
 	}
 	for _, peer := range s.Uplink.Peers {
-		addresses, failed := net.DefaultResolver.LookupNetIP(ctx, "ip4", peer.Host)
+		addresses, failed := net.DefaultResolver.LookupNetIP(ctx, "ip", peer.Host)
 		err = errors.Join(err, failed)
 		for _, a := range addresses {
 			all = append(all, netip.AddrPortFrom(a.Unmap(), peer.Port))
@@ -188,7 +188,7 @@ func (s *sockets) send(to netip.AddrPort, data []byte) {
 	}
 	for _, target := range targets {
 		conn := s.link
-		if target.Addr().Is4() {
+		if target.Addr().Zone() == "" && s.uplink != nil {
 			conn = s.uplink
 		} else if link, err := net.InterfaceByName(target.Addr().Zone()); err == nil {
 			// Package net remembers a name's index, and a radio that is tuned may get a new one.

@@ -16,7 +16,6 @@ import (
 // The packets are sent into smesh-wire, among others of no class, and counted on the Internet.
 func TestTheOuterHeaderKeepsTheClass(t *testing.T) {
 	t.Parallel()
-	const packets = 20
 	for name, test := range map[string]struct{ mtu, pieces int }{"whole": {1500, 1}, "split": {1300, 2}} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
@@ -24,17 +23,23 @@ func TestTheOuterHeaderKeepsTheClass(t *testing.T) {
 			f := p.open()
 			p.roam(p.east)
 			f.goOn()
-			for _, dscp := range []int{46, 10} {
-				classed := p.count(fmt.Sprint("class", dscp), fmt.Sprint("udp sport 4798 ip dscp ", dscp))
-				must(t, p.west.Do(func() error { return sendClassed(dscp, packets) }))
-				must(t, p.Await(patience, func() error {
-					if got, want := classed(), packets*test.pieces; got != want {
-						return fmt.Errorf("%d packets crossed the Internet with DSCP %d, want %d", got, dscp, want)
-					}
-					return nil
-				}))
-			}
+			p.keepsClass("udp sport 4798 ip dscp", test.pieces)
 		})
+	}
+}
+
+func (p *pair) keepsClass(field string, pieces int) {
+	p.t.Helper()
+	const packets = 20
+	for _, dscp := range []int{46, 10} {
+		classed := p.count(fmt.Sprint("class", dscp), fmt.Sprint(field, " ", dscp))
+		must(p.t, p.west.Do(func() error { return sendClassed(dscp, packets) }))
+		must(p.t, p.Await(patience, func() error {
+			if got, want := classed(), packets*pieces; got != want {
+				return fmt.Errorf("%d packets crossed the Internet with DSCP %d, want %d", got, dscp, want)
+			}
+			return nil
+		}))
 	}
 }
 

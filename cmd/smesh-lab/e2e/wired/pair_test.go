@@ -117,8 +117,8 @@ func (p *pair) count(name, match string) func() int {
 // filter gives the Internet a rule for what it forwards.
 func (p *pair) filter(name, rule string) (lift func()) {
 	p.t.Helper()
-	must(p.t, p.Internet.Nft(fmt.Sprintf("table ip %s {\ncounter seen {}\nchain forward {\ntype filter hook forward priority 0;\n%s\n}\n}", name, rule)))
-	return func() { must(p.t, p.Internet.Nft("delete table ip "+name)) }
+	must(p.t, p.Internet.Nft(fmt.Sprintf("table inet %s {\ncounter seen {}\nchain forward {\ntype filter hook forward priority 0;\n%s\n}\n}", name, rule)))
+	return func() { must(p.t, p.Internet.Nft("delete table inet "+name)) }
 }
 
 // handshakes counts WireGuard's first messages.
