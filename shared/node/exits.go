@@ -24,7 +24,7 @@ func (n *Node) describeExits(s *control.Status) {
 func (n *Node) clientWays() func(c *control.Client, lease linkstate.Claim) {
 	exits, lines := n.View().Exits(), map[addr.NodeID]string{}
 	return func(c *control.Client, lease linkstate.Claim) {
-		if len(exits) == 0 {
+		if len(exits) == 0 || !lease.Address.IsValid() { // a claim may have no IPv4 address
 			return
 		}
 		router := lease.Router
