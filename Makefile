@@ -4,7 +4,7 @@ LDFLAGS = -X smesh/shared/cli.Version=$(VERSION)
 # Debian packages, installed when missing.
 LAB_PACKAGES = iproute2 nftables busybox ethtool
 BENCH_PACKAGES = $(LAB_PACKAGES) babeld
-TEST_PACKAGES = $(LAB_PACKAGES) chromium isc-dhcp-client dhcpcd-base sip-tester
+TEST_PACKAGES = $(LAB_PACKAGES) chromium isc-dhcp-client dhcpcd-base sip-tester avahi-daemon avahi-utils dbus-daemon
 
 PURE = /(linkstate|handoff|owner)$$
 

@@ -47,7 +47,7 @@ func Start(n *node.Node) error {
 		return nil
 	}
 	p := &port{node: n, kernel: n.Kernel, view: n.View(), plan: n.Plan, access: s.Access}
-	p.server = dhcp.Server{ID: n.Plan.Service(), DNS: s.DHCP.DNS, LeaseTime: s.DHCP.LeaseTime}
+	p.server = dhcp.Server{ID: n.Plan.Service(), DNS: s.DHCP.DNS, Domain: s.DHCP.Domain, LeaseTime: s.DHCP.LeaseTime}
 	if s.Access.Mode == config.Steered && s.Access.Heartbeat == config.HeartbeatDHCP {
 		p.server.Heartbeat = s.Handoff.IdleInterval
 	}
@@ -59,6 +59,7 @@ func Start(n *node.Node) error {
 			tick.Set(now)
 		}
 	}
+	p.mdns = startDiscovery(n, output{n, p})
 	if err := p.followInterface(); err != nil {
 		return err
 	}

@@ -16,6 +16,7 @@ import (
 
 	"smesh/agent/dhcp"
 	"smesh/agent/handoff"
+	"smesh/agent/udp"
 	"smesh/shared/addr"
 	"smesh/shared/config"
 	"smesh/shared/kernel"
@@ -45,22 +46,25 @@ type port struct {
 	access config.Access
 	server dhcp.Server
 	event  events
+	mdns   func(time.Time, addr.MAC, udp.Datagram)
 
 	index int
 	conns []*packet.Conn
 }
 
-// dhcpOnly keeps client data from waking the daemon.
-var dhcpOnly = []bpf.Instruction{
-	bpf.LoadAbsolute{Off: etherHeader + 9, Size: 1},
-	bpf.JumpIf{Cond: bpf.JumpEqual, Val: unix.IPPROTO_UDP, SkipFalse: 6},
-	bpf.LoadAbsolute{Off: etherHeader + 6, Size: 2},
-	bpf.JumpIf{Cond: bpf.JumpBitsSet, Val: 0x1fff, SkipTrue: 4}, // a later fragment
-	bpf.LoadMemShift{Off: etherHeader},
-	bpf.LoadIndirect{Off: etherHeader + 2, Size: 2},
-	bpf.JumpIf{Cond: bpf.JumpEqual, Val: dhcpv4.ServerPort, SkipFalse: 1},
-	bpf.RetConstant{Val: 2048},
-	bpf.RetConstant{},
+// udpTo keeps client data from waking the daemon.
+func udpTo(port uint32) []bpf.Instruction {
+	return []bpf.Instruction{
+		bpf.LoadAbsolute{Off: etherHeader + 9, Size: 1},
+		bpf.JumpIf{Cond: bpf.JumpEqual, Val: unix.IPPROTO_UDP, SkipFalse: 6},
+		bpf.LoadAbsolute{Off: etherHeader + 6, Size: 2},
+		bpf.JumpIf{Cond: bpf.JumpBitsSet, Val: 0x1fff, SkipTrue: 4}, // a later fragment
+		bpf.LoadMemShift{Off: etherHeader},
+		bpf.LoadIndirect{Off: etherHeader + 2, Size: 2},
+		bpf.JumpIf{Cond: bpf.JumpEqual, Val: port, SkipFalse: 1},
+		bpf.RetConstant{Val: 2048},
+		bpf.RetConstant{},
+	}
 }
 
 // followInterface reopens the sockets when the interface has been made anew.
@@ -73,7 +77,8 @@ func (p *port) followInterface() error {
 		return nil // the node warns of that
 	}
 	p.index = link.Index
-	err := errors.Join(p.listen(unix.ETH_P_ARP, nil, p.takeARP), p.listen(unix.ETH_P_IP, dhcpOnly, p.takeDHCP), p.listen(unix.ETH_P_802_2, nil, p.takeLLC), p.listenForDiscovery())
+	err := errors.Join(p.listen(unix.ETH_P_ARP, nil, p.takeARP), p.listen(unix.ETH_P_IP, udpTo(dhcpv4.ServerPort), p.takeDHCP),
+		p.listen(unix.ETH_P_802_2, nil, p.takeLLC), p.listenForDiscovery(), p.listenForMDNS())
 	if err != nil {
 		p.close()
 		return fmt.Errorf("listen on %s (it needs packet sockets, module af_packet): %w", p.access.Interface, err)
@@ -81,7 +86,8 @@ func (p *port) followInterface() error {
 	return nil
 }
 
-func (p *port) listen(protocol int, filter []bpf.Instruction, take func(*handoff.Machine, time.Time, frame)) error {
+// listen takes frames to the groups as broadcasts.
+func (p *port) listen(protocol int, filter []bpf.Instruction, take func(*handoff.Machine, time.Time, frame), groups ...addr.MAC) error {
 	program, err := bpf.Assemble(filter)
 	if err != nil {
 		return err
@@ -91,11 +97,20 @@ func (p *port) listen(protocol int, filter []bpf.Instruction, take func(*handoff
 		return err
 	}
 	p.conns = append(p.conns, conn)
-	if raw, err := conn.SyscallConn(); err == nil {
-		_ = raw.Control(func(fd uintptr) { kernel.GrowBuffers(int(fd), portBuffer) })
+	raw, err := conn.SyscallConn()
+	if err != nil {
+		return err
 	}
-	go p.read(conn, take)
-	return nil
+	failed := raw.Control(func(fd uintptr) {
+		kernel.GrowBuffers(int(fd), portBuffer)
+		for _, mac := range groups {
+			group := unix.PacketMreq{Ifindex: int32(p.index), Type: unix.PACKET_MR_MULTICAST, Alen: uint16(len(mac))}
+			copy(group.Address[:], mac[:])
+			err = errors.Join(err, unix.SetsockoptPacketMreq(int(fd), unix.SOL_PACKET, unix.PACKET_ADD_MEMBERSHIP, &group))
+		}
+	})
+	go p.read(conn, take, groups)
+	return errors.Join(failed, err)
 }
 
 // frame is an Ethernet frame from a client.
@@ -104,7 +119,7 @@ type frame struct {
 	payload  []byte
 }
 
-func (p *port) read(conn *packet.Conn, take func(*handoff.Machine, time.Time, frame)) {
+func (p *port) read(conn *packet.Conn, take func(*handoff.Machine, time.Time, frame), groups []addr.MAC) {
 	buffer := make([]byte, 2048)
 	admission := newAdmission()
 	for {
@@ -116,7 +131,7 @@ func (p *port) read(conn *packet.Conn, take func(*handoff.Machine, time.Time, fr
 			continue
 		}
 		f := frame{to: addr.MAC(buffer), from: addr.MAC(buffer[6:])}
-		if f.to == allRouters || f.to == solicitedRouter {
+		if slices.Contains(groups, f.to) {
 			f.to = addr.Broadcast
 		}
 		dropped, ok := admission.admit(time.Now(), f.from)

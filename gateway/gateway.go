@@ -47,7 +47,7 @@ func Start(n *node.Node) (err error) {
 		return err
 	}
 	resolves := !exit.Blocks(s.Uplink) && (len(s.DHCP.DNS) == 0 || slices.Contains(s.DHCP.DNS, n.Plan.Service()))
-	g.dns = dns.Start(n, dns.Config{Resolvers: s.Uplink.Resolvers, Port: nat.DNSPort, Offered: resolves, Changed: g.update})
+	g.dns = dns.Start(n, dns.Config{Resolvers: s.Uplink.Resolvers, Port: nat.DNSPort, DHCP: s.DHCP, Plan: n.Plan, Reaches: s.Reaches, Offered: resolves, Changed: g.update})
 	var lines [2]*uplink.Line
 	for _, space := range n.Plan.Spaces() {
 		side, err := g.startSide(space, resolves)

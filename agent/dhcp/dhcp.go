@@ -18,6 +18,7 @@ import (
 	"github.com/insomniacslk/dhcp/iana"
 
 	"smesh/agent/lease"
+	"smesh/agent/udp"
 	"smesh/shared/addr"
 )
 
@@ -34,6 +35,7 @@ var (
 type Server struct {
 	ID        netip.Addr
 	DNS       []netip.Addr
+	Domain    string
 	LeaseTime time.Duration
 	// Heartbeat, if set, is how often clients are to renew by broadcast.
 	Heartbeat time.Duration
@@ -53,11 +55,11 @@ type Message struct {
 // Parse reads an IPv4 packet from a frame with the given source. The hardware
 // address and the client identifier only tell apart the devices of that station.
 func (s Server) Parse(from addr.MAC, packet []byte) (Message, error) {
-	payload, ok := udpPayload(packet)
-	if !ok {
+	d, ok := udp.Parse(packet)
+	if !ok || d.To.Port() != dhcpv4.ServerPort {
 		return Message{}, ErrMalformed
 	}
-	p, err := dhcpv4.FromBytes(payload)
+	p, err := dhcpv4.FromBytes(d.Payload)
 	if err != nil || p.OpCode != dhcpv4.OpcodeBootRequest || p.HWType != iana.HWTypeEthernet {
 		return Message{}, ErrMalformed
 	}
@@ -155,7 +157,7 @@ func (s Server) Reply(m Message, a netip.Addr) (addr.MAC, []byte) {
 	if !a.IsValid() || (request.IsBroadcast() && !address(request.ClientIPAddr).IsValid()) {
 		to, mac = netip.AddrFrom4([4]byte{255, 255, 255, 255}), addr.Broadcast
 	}
-	return mac, udpPacket(s.ID, to, p.ToBytes())
+	return mac, udp.Datagram{From: netip.AddrPortFrom(s.ID, dhcpv4.ServerPort), To: netip.AddrPortFrom(to, dhcpv4.ClientPort), Payload: p.ToBytes()}.Packet()
 }
 
 // addLease gives no MTU: a client that obeyed it could not take the 1500-byte
@@ -190,4 +192,7 @@ func (s Server) addDNS(p *dhcpv4.DHCPv4, client netip.Addr) {
 		servers = append(servers, a.AsSlice())
 	}
 	p.UpdateOption(dhcpv4.OptDNS(servers...))
+	if len(s.DNS) == 0 || slices.Contains(s.DNS, s.ID) { // other servers do not know it
+		p.UpdateOption(dhcpv4.OptDomainName(s.Domain))
+	}
 }

@@ -12,6 +12,7 @@ import (
 	"github.com/insomniacslk/dhcp/dhcpv4"
 
 	"smesh/agent/lease"
+	"smesh/agent/udp"
 	"smesh/shared/addr"
 )
 
@@ -27,8 +28,7 @@ func request(tb testing.TB, kind dhcpv4.MessageType, modifiers ...dhcpv4.Modifie
 	if err != nil {
 		tb.Fatal(err)
 	}
-	packet := udpPacket(netip.IPv4Unspecified(), server.ID, p.ToBytes())
-	packet[ipHeader+3] = dhcpv4.ServerPort
+	packet := udp.Datagram{To: netip.AddrPortFrom(server.ID, dhcpv4.ServerPort), Payload: p.ToBytes()}.Packet()
 	return packet
 }
 
@@ -45,7 +45,8 @@ func exchange(t *testing.T, packet []byte, a netip.Addr) answer {
 		t.Fatal(err)
 	}
 	to, reply := server.Reply(m, a)
-	p, err := dhcpv4.FromBytes(reply[ipHeader+udpHeader:])
+	d, _ := udp.Parse(reply)
+	p, err := dhcpv4.FromBytes(d.Payload)
 	if err != nil {
 		t.Fatal(err)
 	}

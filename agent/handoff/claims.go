@@ -111,6 +111,7 @@ func sameLease(a, b wire.Client) bool {
 }
 
 func (m *Machine) publish(c *client, claim wire.Client) bool {
+	claim.NameTurn = m.book.NameTurn(claim)
 	if !m.out.Publish(wire.Record{Client: &claim}) {
 		return false
 	}

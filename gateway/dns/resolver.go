@@ -1,6 +1,6 @@
-// Package dns passes the clients' DNS queries to the gateway's own upstream
-// resolvers, and their answers back. It reads no further than the question, so
-// nothing is lost that it does not know.
+// Package dns answers the clients' DNS queries: for the mesh's own names, from a
+// cache, or by asking the gateway's upstream resolvers. What it does not
+// understand passes through as it is.
 package dns
 
 import (

@@ -22,6 +22,7 @@ const idleTimeout = 10 * time.Second
 
 // server forwards queries over the transport that they came by.
 type server struct {
+	local                local
 	upstreams            upstreams
 	queries, connections *shares
 	// stationOf, malformed and ended are called from many goroutines.
@@ -126,9 +127,13 @@ func (s *server) serve(ctx context.Context, running *sync.WaitGroup, network str
 	query = slices.Clone(query)
 	running.Go(func() {
 		defer s.queries.give(station)
-		asked := time.Now()
-		answer := s.upstreams.ask(ctx, network, query)
-		if s.ended(asked, answer); answer == nil {
+		answer := s.local.resolve(network, client, query, func() message {
+			asked := time.Now()
+			answer := s.upstreams.ask(ctx, network, query)
+			s.ended(asked, answer)
+			return answer
+		})
+		if answer == nil {
 			answer = query.failure(dns.RcodeServerFailure)
 		}
 		reply(answer)

@@ -2,7 +2,6 @@ package dns
 
 import (
 	"cmp"
-	"context"
 	"fmt"
 	"net/netip"
 	"slices"
@@ -10,7 +9,9 @@ import (
 	"time"
 
 	"smesh/shared/addr"
+	"smesh/shared/config"
 	"smesh/shared/linkstate"
+	"smesh/shared/node/loop"
 	"smesh/shared/wire"
 )
 
@@ -21,7 +22,7 @@ var rootServers = message{0, 0, 1, 0, 0, 1, 0, 0, 0, 0, 0, 0, 0, 0, 2, 0, 1}
 
 // Node is what the service needs of its node.
 type Node interface {
-	Context() context.Context
+	loop.Doer
 	View() *linkstate.View
 	Every(time.Duration, func(time.Time))
 	OnClose(func())
@@ -37,6 +38,10 @@ type Config struct {
 	// Resolvers is empty for the machine's.
 	Resolvers []netip.AddrPort
 	Port      uint16
+	// DHCP and Reaches say what the mesh's own names are, and who may know them.
+	DHCP    config.DHCP
+	Plan    addr.Plan
+	Reaches func(from, to string) bool
 	// Offered says that clients are told to ask here. If not, a failure is no fault.
 	Offered bool
 	// Changed is called when Fault or Upstreams has.
@@ -67,6 +72,10 @@ func Start(n Node, cfg Config) *Service {
 		upstreams: upstreams{list: func() []netip.AddrPort { return cfg.Resolvers }},
 		queries:   newShares(MaxQueries, MaxQueriesPerStation), connections: newShares(MaxConnections, MaxConnectionsPerStation),
 		stationOf: s.stationOf, ended: s.ended, malformed: func() { n.Add("dns_malformed", 1) },
+	}
+	s.server.local = local{
+		loop: n, cache: newCache(), hit: func() { n.Add("dns_cached", 1) },
+		zone: zone{domain: cfg.DHCP.Domain + ".", plan: cfg.Plan, names: newNames(n.View(), cfg.DHCP.Fixed, cfg.Reaches)},
 	}
 	if len(cfg.Resolvers) == 0 {
 		s.server.upstreams = upstreams{list: FromFile(resolvConf), machines: true}
@@ -124,6 +133,7 @@ func (s *Service) FollowClients(clients []addr.MAC) {
 		}
 	}
 	for _, mac := range clients {
+		s.server.local.zone.names.follow(mac)
 		touched := s.leases[mac]
 		delete(s.leases, mac)
 		if lease, has := view.Lease(mac); has {

@@ -158,6 +158,18 @@ dhcp:
   # Takes a list, each with mac, address and optionally name.
   #fixed: [{mac: "02:00:5e:10:00:01", address: 10.1.0.1, name: printer}]
 
+  # The mesh's own part of DNS. A client is HOSTNAME.DOMAIN, and a node
+  # NAME.node.DOMAIN.
+  # Takes a domain of at most 180 characters that does not end in local, like
+  # mesh.internal.
+  #domain: mesh.internal
+
+discovery:
+
+  # The DNS-SD types that clients find across routers. [] turns that off.
+  # Takes a list, each a DNS-SD type like _ipp._tcp.
+  #services: [_ipp._tcp, _ipps._tcp, _printer._tcp, _pdl-datastream._tcp, _uscan._tcp, _uscans._tcp, _airplay._tcp, _raop._tcp, _googlecast._tcp, _spotify-connect._tcp]
+
 radio:
 
   # The name of the clients' Wi-Fi network, which radio.hook applies.

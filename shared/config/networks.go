@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"strings"
@@ -46,6 +47,17 @@ func (s Settings) Network(name string) (n Network, known bool) {
 		n.Name, n.WiFi, known = name, s.Radio.WiFi, true
 	}
 	return n, known
+}
+
+// Reaches reports whether a client of one network may open connections to a client of another,
+// or of the same. An empty name is the default network's.
+func (s Settings) Reaches(from, to string) bool {
+	from, to = cmp.Or(from, DefaultNetwork), cmp.Or(to, DefaultNetwork)
+	n, known := s.Network(from)
+	if from == to {
+		return known && !n.Isolate && !s.Access.Isolate
+	}
+	return slices.Contains(n.Reach, to) && !s.Access.Isolate
 }
 
 var networkName = kind[string]{"a name of 1 to 15 letters, digits, - and _", func(text string) (string, bool) {

@@ -33,6 +33,7 @@ func (l *loader) checkMeshWide() {
 	}
 	l.checkWiFi()
 	l.checkNetworks()
+	l.checkDiscovery()
 	plan, err := addr.NewPlan(s.Mesh.Prefix)
 	if err != nil || l.wrong.about("mesh.prefix") {
 		return

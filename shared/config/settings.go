@@ -69,19 +69,20 @@ const (
 
 // Settings are a daemon's effective settings.
 type Settings struct {
-	Name     string     `yaml:"name"`
-	StateDir string     `yaml:"state_dir"`
-	RunDir   string     `yaml:"run_dir"`
-	LogLevel slog.Level `yaml:"log_level"`
-	Networks []Network  `yaml:"networks"`
-	Mesh     Mesh       `yaml:"mesh"`
-	Access   Access     `yaml:"access"`
-	Handoff  Handoff    `yaml:"handoff"`
-	DHCP     DHCP       `yaml:"dhcp"`
-	Radio    Radio      `yaml:"radio"`
-	Backbone Backbone   `yaml:"backbone"`
-	Uplink   Uplink     `yaml:"uplink"`
-	Web      Web        `yaml:"web"`
+	Name      string     `yaml:"name"`
+	StateDir  string     `yaml:"state_dir"`
+	RunDir    string     `yaml:"run_dir"`
+	LogLevel  slog.Level `yaml:"log_level"`
+	Networks  []Network  `yaml:"networks"`
+	Mesh      Mesh       `yaml:"mesh"`
+	Access    Access     `yaml:"access"`
+	Handoff   Handoff    `yaml:"handoff"`
+	DHCP      DHCP       `yaml:"dhcp"`
+	Discovery Discovery  `yaml:"discovery"`
+	Radio     Radio      `yaml:"radio"`
+	Backbone  Backbone   `yaml:"backbone"`
+	Uplink    Uplink     `yaml:"uplink"`
+	Web       Web        `yaml:"web"`
 }
 
 // Mesh describes the backbone.
@@ -149,6 +150,8 @@ type DHCP struct {
 	// DNS is empty for the mesh's own service address.
 	DNS   []netip.Addr `yaml:"dns"`
 	Fixed []FixedLease `yaml:"fixed"`
+	// Domain is in lower case, with no dot at its end.
+	Domain string `yaml:"domain"`
 }
 
 // FixedLease reserves the /29 that Address leads for one client.
@@ -231,8 +234,9 @@ func Defaults() Settings {
 			IdleInterval:   2 * time.Second,
 			ActiveInterval: 50 * time.Millisecond,
 		},
-		DHCP:     DHCP{LeaseTime: 30 * time.Minute},
-		Backbone: Backbone{Name: "smesh"},
+		DHCP:      DHCP{LeaseTime: 30 * time.Minute, Domain: "mesh.internal"},
+		Discovery: Discovery{Services: slices.Clone(printingAndCasting)},
+		Backbone:  Backbone{Name: "smesh"},
 		Uplink: Uplink{
 			Port:                DefaultUplinkPort,
 			IPv6:                IPv6NAT,

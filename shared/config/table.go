@@ -99,6 +99,11 @@ func table(s *Settings) []setting {
 			"The DNS servers that clients are given. The default is the mesh's own: the client's gateway address, and the first address of the prefix."},
 		{"dhcp.fixed", meshWide, fixedLeases{&s.DHCP.Fixed}, `[{mac: "02:00:5e:10:00:01", address: 10.1.0.1, name: printer}]`,
 			"Leases reserved by MAC. Each address is the first host of a /29 (.1, .9, .17 and so on) outside the prefix's first /16."},
+		{"dhcp.domain", meshWide, one(&s.DHCP.Domain, domain), "",
+			"The mesh's own part of DNS. A client is HOSTNAME.DOMAIN, and a node NAME.node.DOMAIN."},
+
+		{"discovery.services", meshWide, list(&s.Discovery.Services, serviceType), "",
+			"The DNS-SD types that clients find across routers. [] turns that off."},
 
 		{"radio.ssid", meshWide, one(&s.Radio.SSID, optional(ssid)), "Commons",
 			"The name of the clients' Wi-Fi network, which radio.hook applies."},

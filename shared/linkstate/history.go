@@ -15,6 +15,7 @@ const (
 	loadSlot
 	searchSlot
 	policySlot
+	cataloguesSlot
 	firstLinkSlot   wire.Slot = 16
 	firstClientSlot wire.Slot = 32
 )

@@ -46,6 +46,8 @@ func (m *Machine) Publish(r wire.Record) bool {
 		slot = searchSlot
 	case r.Policy != nil:
 		slot = policySlot
+	case r.Catalogues != nil:
+		slot = cataloguesSlot
 	default:
 		if slot = m.clientSlot(r.Client.MAC); slot == 0 {
 			return false

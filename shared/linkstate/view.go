@@ -23,6 +23,8 @@ type Peer struct {
 	Load    wire.Load
 	Search  wire.Search
 	Policy  []byte
+	// Catalogues says what its clients offer by DNS-SD.
+	Catalogues []wire.Catalogue
 
 	Reachable bool
 	// Since is when Reachable last changed.
@@ -177,6 +179,8 @@ func (m *Machine) index(p *Peer, slot wire.Slot, old, record *wire.Record) {
 		p.Search = orZero(record.Search)
 	case slot == policySlot:
 		p.Policy = record.Policy
+	case slot == cataloguesSlot:
+		p.Catalogues = orZero(record.Catalogues).All
 	}
 	m.change.Nodes = append(m.change.Nodes, p.ID)
 }

@@ -77,7 +77,7 @@ func (n *Node) run(warm bool, start func(*Node) error) error {
 	s := n.Settings
 	n.machine = linkstate.New(n.started, linkstate.Config{
 		ID:   n.Identity.ID(),
-		Self: wire.Node{Name: s.Name, Session: n.Session(), Key: n.Identity.Public(), Mode: modeOf(s.Access), Version: n.Version, Features: wire.OurFeatures, Prefix6: n.Plan.Prefix6()},
+		Self: wire.Node{Name: s.Name, Session: n.Session(), Key: n.Identity.Public(), Mode: modeOf(s.Access), Version: n.Version, Features: wire.OurFeatures, Isolates: s.Access.Isolate, Prefix6: n.Plan.Prefix6()},
 		Plan: n.Plan, Warm: warm, Former: loadSnapshot(s.RunDir),
 		HelloInterval: s.Mesh.HelloInterval, ProbeInterval: s.Mesh.ProbeInterval, DeadAfter: s.Mesh.DeadAfter,
 		RateKbit: uint32(s.Mesh.RateMbit) * 1000, OnlyExits: s.Uplink.WithoutExit == config.Block,

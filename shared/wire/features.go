@@ -17,10 +17,14 @@ const (
 	FeatureIPv6 Features = 1 << 6
 	// FeatureRadio: it knows the backbone's settings, and the security of the clients' networks.
 	FeatureRadio Features = 1 << 7
+	// FeatureNames: it keeps NameTurn in its claims, and as a gateway answers for dhcp.domain.
+	FeatureNames Features = 1 << 13
+	// FeatureDiscovery: it learns its clients' DNS-SD services, and answers for those of others.
+	FeatureDiscovery Features = 1 << 14
 )
 
 // OurFeatures are those of this program.
-const OurFeatures = FeatureLinkDNS | FeatureOnline | FeatureExits | FeatureIPv6 | FeatureRadio
+const OurFeatures = FeatureLinkDNS | FeatureOnline | FeatureExits | FeatureIPv6 | FeatureRadio | FeatureNames | FeatureDiscovery
 
 // Has reports whether the set holds all of f.
 func (s Features) Has(f Features) bool { return s&f == f }

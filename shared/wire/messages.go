@@ -29,7 +29,8 @@ const (
 	ChannelGossip
 	ChannelGossipStream
 	ChannelEnrolment
-	ChannelIGMG6 Channel = 24
+	ChannelIGMG6     Channel = 24
+	ChannelDiscovery Channel = 37
 )
 
 // Hello is multicast on every link. The gaps in Seq measure its loss.

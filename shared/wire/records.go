@@ -20,6 +20,8 @@ type Record struct {
 	Search *Search `cbor:"6,keyasint,omitempty"`
 	// Policy is an encoded policy.Notice: which key and which policy the origin holds.
 	Policy []byte `cbor:"7,keyasint,omitempty"`
+	// Catalogues is what the origin's clients offer by DNS-SD.
+	Catalogues *Catalogues `cbor:"37,keyasint,omitempty"`
 }
 
 // Session is random for each run of a daemon. See package seal.
@@ -67,6 +69,8 @@ type Node struct {
 	Features Features `cbor:"9,keyasint,omitempty"`
 	// MACs let an operator find the node by what its label or a radio's log says.
 	MACs []addr.MAC `cbor:"10,keyasint,omitempty"`
+	// Isolates says that access.isolate is set there, which a gateway's own settings need not show.
+	Isolates bool `cbor:"37,keyasint,omitempty"`
 	// Prefix6 is the mesh's IPv6 prefix as this node has it.
 	Prefix6 netip.Prefix `cbor:"22,keyasint,omitzero"`
 }
@@ -189,6 +193,10 @@ type Client struct {
 	// Only6 is set while the client has not taken Address, which is then only kept
 	// for it. It is an IPv6 address at which the client answers probes.
 	Only6 netip.Addr `cbor:"23,keyasint,omitzero"`
+	// Network is that of the interface that the client is on, and empty for the default one.
+	Network string `cbor:"31,keyasint,omitempty"`
+	// NameTurn is one more than that of any lease that had the Name already. The lowest has it in DNS.
+	NameTurn uint16 `cbor:"37,keyasint,omitempty"`
 }
 
 // Station returns the MAC that the client's frames carry. Limits bind it.

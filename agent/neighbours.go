@@ -1,7 +1,6 @@
 package agent
 
 import (
-	"errors"
 	"net/netip"
 	"slices"
 	"time"
@@ -41,19 +40,7 @@ func (p *port) listenForDiscovery() error {
 	if !p.plan.HasIPv6() {
 		return nil
 	}
-	if err := p.listen(unix.ETH_P_IPV6, discoveryOnly, p.takeDiscovery); err != nil {
-		return err
-	}
-	raw, err := p.conns[len(p.conns)-1].SyscallConn()
-	if err != nil {
-		return err
-	}
-	group := unix.PacketMreq{Ifindex: int32(p.index), Type: unix.PACKET_MR_MULTICAST, Alen: uint16(len(allRouters))}
-	copy(group.Address[:], allRouters[:])
-	failed := raw.Control(func(fd uintptr) {
-		err = unix.SetsockoptPacketMreq(int(fd), unix.SOL_PACKET, unix.PACKET_ADD_MEMBERSHIP, &group)
-	})
-	return errors.Join(failed, err)
+	return p.listen(unix.ETH_P_IPV6, discoveryOnly, p.takeDiscovery, allRouters, solicitedRouter)
 }
 
 func (p *port) takeDiscovery(machine *handoff.Machine, now time.Time, f frame) {
