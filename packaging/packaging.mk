@@ -5,7 +5,7 @@ DIST = dist
 KEY_FILE = "$(patsubst ~/%,$(HOME)/%,$(FEED_KEY))"
 PACKAGE_TEST_PACKAGES = $(LAB_PACKAGES) git lintian systemd dbus dnsmasq-base qemu-user-static signify-openbsd openssl
 
-.PHONY: packages feed-key test-packages
+.PHONY: packages feed-key test-packages test-big-endian
 
 # make packages FEED_KEY=FILE signs the feeds with a key from `make feed-key FEED_KEY=FILE`.
 packages: $(NFPM)
@@ -19,6 +19,10 @@ feed-key:
 test-packages: packages
 	@.ci/install-packages $(PACKAGE_TEST_PACKAGES)
 	NFPM=$(abspath $(NFPM)) FEED_KEY=$(KEY_FILE) SMESH_DIST=$(abspath $(DIST)) $(LAB_TEST) -tags packages ./packaging ./cmd/smesh-lab/e2e/feed
+
+# Some tests of the daemons, under a big-endian kernel like that of most routers.
+test-big-endian:
+	go test -count=1 -tags bigendian -v -timeout 20m $(TESTFLAGS) ./cmd/smesh-lab/e2e/bigendian
 
 $(NFPM):
 	CGO_ENABLED=0 GOBIN=$(abspath $(@D)) go install -trimpath github.com/goreleaser/nfpm/v2/cmd/nfpm@$(NFPM_VERSION)
