@@ -23,6 +23,7 @@ contents:
   - {src: hostapd-radio, dst: /usr/libexec/smesh-@ROLE@/hostapd-radio, file_info: {mode: 0755}}
   - {src: settings.yaml, dst: /usr/share/smesh/@ROLE@.yaml}
   - {src: resolver, dst: /usr/libexec/smesh/resolver-@ROLE@, file_info: {mode: 0755}}
+  - {dst: /etc/smesh, type: dir}
   - {src: ufw-backbone, dst: /etc/ufw/applications.d/smesh-@ROLE@, type: config}
   - {src: ufw-uplink, dst: /etc/ufw/applications.d/smesh-uplink, type: config}
   - {src: firewalld-backbone.xml, dst: /usr/lib/firewalld/services/smesh-@ROLE@.xml}
