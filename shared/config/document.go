@@ -36,10 +36,15 @@ type document struct {
 func (d document) read(data []byte) (map[string]entry, bool) {
 	d.seen, d.entries = map[string]int{}, map[string]entry{}
 	root, ok := d.parse(textLines(data))
-	if root != nil {
-		d.section("", root)
+	if root == nil {
+		return d.entries, ok
 	}
-	return d.entries, ok
+	if key := splitSecret(root); key != nil {
+		d.wrong.add(place{d.source, key.Line}, "", "a comma cuts the value of %s short; expected it in quotes", excerpt(key.Value))
+		return d.entries, false
+	}
+	d.section("", root)
+	return d.entries, true
 }
 
 func (d document) parse(lines []string) (root *yaml.Node, ok bool) {

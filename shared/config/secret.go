@@ -80,13 +80,28 @@ func (s secret) set(node *yaml.Node, complain complaint) {
 // beforeSecret cuts a text after the name of a secret, which a slip such as a missing space may have joined to its value.
 func beforeSecret(text string) string {
 	for at, r := range text {
-		if !strings.ContainsRune(":= ", r) {
-			continue
-		}
-		head := strings.ToLower(text[max(0, at-len("secret")):at])
-		if head == "phrase" || head == "secret" || strings.HasSuffix(head, "key") {
+		if strings.ContainsRune(":= ", r) && namesSecret(text[:at]) {
 			return text[:at+1]
 		}
 	}
 	return text
+}
+
+func namesSecret(key string) bool {
+	end := strings.ToLower(key[max(0, len(key)-len("secret")):])
+	return end == "phrase" || end == "secret" || strings.HasSuffix(end, "key")
+}
+
+// splitSecret finds a secret between braces that has a comma and no quotes. Its rest would be shown as an unknown key.
+func splitSecret(node *yaml.Node) *yaml.Node {
+	for i, child := range node.Content {
+		isFlowKey := node.Kind == yaml.MappingNode && node.Style&yaml.FlowStyle != 0 && i%2 == 0
+		if isFlowKey && i+3 < len(node.Content) && namesSecret(child.Value) && isEmpty(node.Content[i+3]) {
+			return child
+		}
+		if found := splitSecret(child); found != nil {
+			return found
+		}
+	}
+	return nil
 }
