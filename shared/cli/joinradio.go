@@ -2,6 +2,7 @@ package cli
 
 import (
 	"context"
+	"errors"
 	"log/slog"
 	"net/netip"
 	"slices"
@@ -26,11 +27,11 @@ type joinLinks struct {
 	// answered is set once the token's gateway has been heard from.
 	answered atomic.Bool
 	restore  []func()
-	reported string
+	reported []string
 }
 
-// during calls ask while the radio searches, and leaves the radio where ask returned.
-func (j *joinLinks) during(ctx context.Context, s config.Settings, ask func() error) error {
+// during calls ask while the radio searches. If ask succeeds, the radio stays where it is.
+func (j *joinLinks) during(ctx context.Context, s config.Settings, ask func() error) (err error) {
 	j.keeper = radio.Keeper{Settings: s, Mesh: j, Log: slog.New(slog.DiscardHandler), Wait: joinWait}
 	ctx, cancel := context.WithCancel(ctx)
 	var searching sync.WaitGroup
@@ -39,6 +40,9 @@ func (j *joinLinks) during(ctx context.Context, s config.Settings, ask func() er
 		searching.Wait()
 		for _, restore := range slices.Backward(j.restore) {
 			restore()
+		}
+		if err != nil && s.Backbone.Interface != "" {
+			err = errors.Join(err, radio.Stop(context.WithoutCancel(ctx), s))
 		}
 	}()
 	if err := j.lendAddresses(); err != nil {
@@ -64,9 +68,10 @@ func (j *joinLinks) Reach() search.Reach { return search.Reach{Gateway: j.answer
 func (j *joinLinks) Retuned()            { j.Report("", j.lendAddresses(), "") }
 func (j *joinLinks) Count(string)        {}
 
+// Report tells of each fault once, and of none after the answer.
 func (j *joinLinks) Report(_ string, err error, _ string) {
-	if err != nil && err.Error() != j.reported {
-		j.reported = err.Error()
+	if err != nil && !slices.Contains(j.reported, err.Error()) && !j.answered.Load() {
+		j.reported = append(j.reported, err.Error())
 		j.env.Note("%v", err)
 	}
 }

@@ -69,6 +69,9 @@ type Channel uint8
 // A radio has all of a group or none.
 var BackboneChannels = [][]Channel{{1, 6, 11}, {36, 40, 44, 48}, {149, 153, 157, 161}, {2, 3, 4, 5}, {7, 8, 9, 10}, {12, 13}, {165}}
 
+// usualChannel is the highest that every country allows.
+const usualChannel = 11
+
 // Band returns the channel's band.
 func (c Channel) Band() Band {
 	if c > 14 {
@@ -92,7 +95,7 @@ func (b Backbone) Home() Channel {
 	if b.Band == Band5 {
 		return cmp.Or(b.Channel, 36)
 	}
-	return cmp.Or(b.Channel, 11)
+	return cmp.Or(b.Channel, usualChannel)
 }
 
 // Document returns the mesh-wide settings with which a radio gets on this backbone. They hold its key.
@@ -167,6 +170,10 @@ func (l *loader) checkWiFi() {
 	}
 	if b := s.Backbone; b.Band != "" && b.Band != b.Home().Band() {
 		l.complain("backbone.channel", "found %d; expected a channel of backbone.band, which is %s GHz", b.Channel, b.Band)
+	}
+	// With no country a radio may only listen there, so the whole backbone would fall silent.
+	if channel := s.Backbone.Home(); channel > usualChannel && s.Radio.Country == "" {
+		l.complain("radio.country", "not set; expected one, like DE, as the backbone's channel %d is not allowed everywhere", channel)
 	}
 }
 

@@ -2,6 +2,8 @@ package radio
 
 import (
 	"context"
+	"errors"
+	"fmt"
 	"log/slog"
 	"math/rand/v2"
 	"path/filepath"
@@ -91,12 +93,20 @@ func (k *Keeper) Run(ctx context.Context) {
 		k.step(ctx, m)
 		if pause = activeStep; m.Resting() {
 			pause = restingStep
+			k.Mesh.Report("channel", k.awayFromHome(), "if this lasts, see that all nodes have the same backbone.channel, and that their radios can take it")
 			if here := (stay{s.Backbone.Home(), k.tuned}); here != remembered {
 				k.Remember(s)
 				remembered = here
 			}
 		}
 	}
+}
+
+func (k *Keeper) awayFromHome() error {
+	if home := k.Settings.Backbone.Home(); k.tuned != home {
+		return fmt.Errorf("the mesh was found on channel %d, and this node's settings say %d", k.tuned, home)
+	}
+	return nil
 }
 
 func (k *Keeper) step(ctx context.Context, m *search.Machine) {
@@ -114,7 +124,10 @@ func (k *Keeper) step(ctx context.Context, m *search.Machine) {
 	case action.Scan != nil:
 		k.Mesh.Count("radio_scans")
 		heard, err := k.scan(ctx, action.Scan)
-		if m.Heard(heard); ctx.Err() == nil {
+		if m.Heard(heard); errors.Is(err, errOffAir) {
+			m.OffAir()
+		}
+		if ctx.Err() == nil {
 			k.Mesh.Report("scan", err, "check that backbone.interface is an 802.11s radio, and that nothing else scans with it")
 		}
 	case m.Resting() && !k.hook.dueAt.IsZero() && time.Now().After(k.hook.dueAt):

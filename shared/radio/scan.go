@@ -24,14 +24,15 @@ const (
 	formationInfo = 5
 )
 
-// Scan listens on some channels for the 802.11s radios of a name. iface must be up.
+var errOffAir = errors.New("the interface is missing or down")
+
+// Scan listens on some channels for the 802.11s radios of a name.
 func (r *Radio) Scan(ctx context.Context, iface, name string, channels []config.Channel) ([]search.Sighting, error) {
 	link, err := net.InterfaceByName(iface)
-	if err != nil {
-		return nil, fmt.Errorf("scan on %s: %w", iface, err)
+	if err != nil || link.Flags&net.FlagUp == 0 {
+		return nil, fmt.Errorf("scan on %s: %w", iface, errOffAir)
 	}
-	index := uint32(link.Index)
-	answers, err := r.scan(ctx, index, name, channels)
+	answers, err := r.scan(ctx, uint32(link.Index), name, channels)
 	if errors.Is(err, unix.EINVAL) { // it lacks these channels, or they are not allowed here
 		return nil, nil
 	}

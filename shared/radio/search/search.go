@@ -107,6 +107,8 @@ type Machine struct {
 
 	unscanned [][]config.Channel
 	heard     []Sighting
+	// offAir says that the radio could not scan at home.
+	offAir bool
 	// tour holds the best sighting on each channel that is still to be visited.
 	tour    []Sighting
 	shunned map[Sighting]shun
@@ -136,6 +138,10 @@ func (m *Machine) Resting() bool { return m.phase == resting }
 // Heard takes the result of a scan.
 func (m *Machine) Heard(sightings []Sighting) { m.heard = append(m.heard, sightings...) }
 
+// OffAir answers a scan that failed because the radio is not up, as when it cannot take
+// its home channel. It then scans from another, in case the operator has thought better.
+func (m *Machine) OffAir() { m.offAir = m.tuned == m.cfg.Home }
+
 // Step is to be called several times a second, but not while an action is being carried out.
 func (m *Machine) Step(now time.Time, r Reach) Action {
 	if m.since.IsZero() {
@@ -157,7 +163,11 @@ func (m *Machine) Step(now time.Time, r Reach) Action {
 	case now.Sub(m.since) < m.wait:
 		return Action{}
 	case m.phase == resting:
-		m.unscanned, m.heard, m.scans = config.BackboneChannels, nil, m.scans+1
+		m.unscanned, m.heard, m.offAir, m.scans = config.BackboneChannels, nil, false, m.scans+1
+	case m.offAir:
+		m.unscanned, m.offAir = config.BackboneChannels, false
+		m.enter(scanning, shortVisit)
+		return m.tune(m.refuge())
 	case len(m.unscanned) == 0:
 		m.planTour(now)
 		return m.moveOn()
@@ -168,6 +178,14 @@ func (m *Machine) Step(now time.Time, r Reach) Action {
 		m.wait = 0 // nobody has been served yet
 	}
 	return Action{Scan: group}
+}
+
+// refuge is one of the two default channels, of which every radio has one.
+func (m *Machine) refuge() config.Channel {
+	if usual := (config.Backbone{}).Home(); usual != m.cfg.Home {
+		return usual
+	}
+	return config.Backbone{Band: config.Band5}.Home()
 }
 
 // planTour puts radios that claim a gateway first, and then the strong ones.

@@ -28,6 +28,8 @@ type node struct {
 	home         config.Channel
 	// pinned is for a home in the node's own file. mute is for a radio that never claims a gateway.
 	pinned, mute, otherSigners bool
+	// lacks is a channel on which its radio stays off.
+	lacks config.Channel
 
 	machine      *Machine
 	tuned        config.Channel
@@ -121,6 +123,10 @@ func (w *world) step(n *node) {
 	}
 	if n.scans++; reach.Gateway && !n.otherSigners {
 		w.t.Error("a node with a gateway scans")
+	}
+	if n.tuned == n.lacks {
+		n.machine.OffAir()
+		return
 	}
 	for i, other := range w.nodes {
 		if signal, heard := n.hears[other]; heard && slices.Contains(action.Scan, other.tuned) && w.random.IntN(10) > 0 {
@@ -233,5 +239,14 @@ func TestAGatewayThatWasOffLearnsTheChannel(t *testing.T) {
 		if w.run(5*time.Minute, nil); hermit.scans != gatewayScans*len(config.BackboneChannels) {
 			w.t.Errorf("a gateway on its own made %d scans", hermit.scans)
 		}
+	})
+}
+
+func TestANodeThatCannotTakeTheChannelFollowsTheCorrection(t *testing.T) {
+	forSeeds(t, func(w *world) {
+		stuck := w.add(node{home: 149, lacks: 149, version: 1}, 0)
+		w.run(2*time.Minute, nil)
+		w.add(node{gateway: true, home: 6, version: 2}, -50, stuck)
+		w.await(3*time.Minute, 6, stuck)
 	})
 }

@@ -108,3 +108,15 @@ func TestKeyThatIsNotThePolicysIsDamage(t *testing.T) {
 		t.Errorf("got %v", err)
 	}
 }
+
+func TestBackboneKeyIsTheMeshsOwnAndOutlastsRotations(t *testing.T) {
+	s := config.Defaults()
+	first := Membership{Key: original}.Backbone(s)
+	p := policy.Policy{Key: policy.Epoch{Fingerprint: policy.Fingerprint(original)}}.Rotated(other).Rotated(rotated)
+	if (Membership{Key: rotated, Policy: p}).Backbone(s) != first || (Membership{Key: other}).Backbone(s) == first {
+		t.Error("the backbone's key does not follow from the first mesh key")
+	}
+	if got := config.MeshWide([]byte(first.Document("NO"))); got.Backbone.Key != first.Key || got.Radio.Country != "NO" {
+		t.Errorf("a token would bring %+v in %q", got.Backbone, got.Radio.Country)
+	}
+}

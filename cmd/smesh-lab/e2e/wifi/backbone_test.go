@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -16,6 +17,9 @@ import (
 	"smesh/cmd/smesh-lab/internal/labtest"
 	"smesh/cmd/smesh-lab/internal/meter"
 	"smesh/cmd/smesh-lab/internal/scenario"
+	"smesh/shared/config"
+	"smesh/shared/radio"
+	"smesh/shared/radio/search"
 )
 
 // tuned gives nodes a backbone radio that the packaged hook sets up.
@@ -174,6 +178,44 @@ func TestMeshIsFoundAndFollowed(t *testing.T) {
 	if strings.Contains(printed, "old one") || strings.Contains(printed, " #2") {
 		t.Errorf("a passphrase shows in:\n%s", printed)
 	}
+
+	// An island stops claiming a gateway, scans, visits the stranger, and keeps its client.
+	s.awaitClaim(radios["stranger"], radios["router"], true)
+	s.powerOff(gw)
+	s.powerOff(sleeper)
+	s.awaitClaim(radios["stranger"], radios["router"], false)
+	s.await(func() error {
+		if n := router.Count("radio_tunings"); n < 2 {
+			return fmt.Errorf("the router has tuned %d times", n)
+		}
+		return nil
+	})
+	st.awaitAssociation(accessPoint)
+	gw.Start()
+	labtest.Must(t, phone.AwaitGateway(labtest.Patience, gw))
+	if n := strings.Count(phone.DHCP().Log(), ": address "); n != 1 {
+		t.Errorf("the phone took %d leases, want 1", n)
+	}
+}
+
+// awaitClaim waits until a scan of channel 36 shows whether a radio has a gateway.
+func (s site) awaitClaim(listener, of *hwsim.Radio, gateway bool) {
+	s.t.Helper()
+	want := search.Sighting{Radio: of.MAC, Channel: 36, Gateway: gateway, Signal: near}
+	s.await(func() error {
+		return listener.Do(func() error {
+			r, err := radio.Open()
+			if err != nil {
+				return err
+			}
+			defer r.Close()
+			heard, err := r.Scan(s.t.Context(), listener.Name, "smesh", []config.Channel{want.Channel})
+			if err == nil && !slices.Contains(heard, want) {
+				err = fmt.Errorf("heard %+v, want %+v", heard, want)
+			}
+			return err
+		})
+	})
 }
 
 // awaitHostapd waits until a node's access point runs with a line of configuration, and returns its process.
