@@ -2,6 +2,7 @@ package kernel
 
 import (
 	"errors"
+	"fmt"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -123,7 +124,7 @@ func (k *Kernel) restoreSwitch(s Switch) error {
 	return wrap(except(s.Write(old), fs.ErrNotExist), "restore a kernel switch")
 }
 
-// Forwarded counts the IPv4 packets that the kernel has routed on. Unlike the
+// Forwarded counts the packets that the kernel has routed on. Unlike the
 // counters of interfaces, it can be read without the kernel's routing lock.
 func Forwarded() (uint64, error) {
 	text, err := os.ReadFile("/proc/thread-self/net/snmp")
@@ -136,5 +137,15 @@ func Forwarded() (uint64, error) {
 	if at < 0 || at >= len(values) {
 		return 0, errors.New("the kernel does not count forwarded packets")
 	}
-	return strconv.ParseUint(values[at], 10, 64)
+	count, err := strconv.ParseUint(values[at], 10, 64)
+	return count + forwarded6(), err
+}
+
+// forwarded6 is 0 on a kernel that does not tell.
+func forwarded6() (count uint64) {
+	text, _ := os.ReadFile("/proc/thread-self/net/snmp6")
+	if _, rest, ok := strings.Cut(string(text), "Ip6OutForwDatagrams"); ok {
+		_, _ = fmt.Sscan(rest, &count)
+	}
+	return count
 }

@@ -70,7 +70,7 @@ func (f *fastPath) tend(now time.Time, devices func() fastpath.Devices) {
 }
 
 func (f *fastPath) run() error {
-	path, err := fastpath.Open(f.options.Settings.Mesh.Prefix, f.options.Role == config.Gateway)
+	path, err := fastpath.Open(f.options.Role == config.Gateway, f.options.Settings.Mesh.Prefix, f.options.Prefix6)
 	if err != nil {
 		return err
 	}

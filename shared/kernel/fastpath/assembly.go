@@ -73,13 +73,24 @@ func (f field) address(to asm.Register) code {
 }
 
 // must leaves the packet to the kernel unless the field has this value.
-func (f field) must(value int32) code {
-	return join(f.load(asm.R1), code{asm.JNE.Imm(asm.R1, value, toKernel)})
+func (f field) must(value int32) code { return f.is(value, toKernel) }
+
+// is jumps unless the field has this value.
+func (f field) is(value int32, otherwise string) code {
+	return join(f.load(asm.R1), code{asm.JNE.Imm(asm.R1, value, otherwise)})
 }
 
 // unlike jumps if two fields differ.
 func (f field) unlike(other field, label string) code {
 	return join(f.load(asm.R1), other.load(asm.R2), code{asm.JNE.Reg(asm.R1, asm.R2, label)})
+}
+
+// unlikeWords is unlike for memory that is aligned to eight bytes.
+func unlikeWords(a, b field, bytes int16, label string) (c code) {
+	for at := int16(0); at < bytes; at += 8 {
+		c = append(c, a.part(at, asm.DWord).unlike(b.part(at, asm.DWord), label)...)
+	}
+	return c
 }
 
 // copyWords copies memory that is aligned to eight bytes.
@@ -116,9 +127,9 @@ const (
 	verdictDrop = 2
 )
 
-func end(label string, verdict int32) code {
-	return code{asm.Mov.Imm(asm.R0, verdict).WithSymbol(label), asm.Return()}
-}
+func leave(verdict int32) code { return code{asm.Mov.Imm(asm.R0, verdict), asm.Return()} }
+
+func end(label string, verdict int32) code { return labelled(label, leave(verdict)) }
 
 func labelled(label string, c code) code {
 	c[0] = c[0].WithSymbol(label)

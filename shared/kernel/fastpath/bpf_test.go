@@ -15,7 +15,7 @@ import (
 
 func open(t *testing.T) *Path {
 	t.Helper()
-	p, err := Open(netip.MustParsePrefix("10.0.0.0/8"), false)
+	p, err := Open(false, netip.MustParsePrefix("10.0.0.0/8"), netip.MustParsePrefix("fd12:3456:789a::/48"))
 	if err != nil {
 		t.Fatalf("this test needs root: %v", err)
 	}

@@ -2,6 +2,7 @@ package fastpath
 
 import (
 	"encoding/binary"
+	"fmt"
 	"net/netip"
 	"time"
 
@@ -22,29 +23,32 @@ const (
 
 // A key says which packets the kernel treats alike.
 const (
-	keyAddresses = 0  // source and destination
-	keySender    = 8  // a client's MAC, or the address of the tunnel's far end
-	keyPort      = 14 // the remote host's, or the tunnel's
-	keyDevice    = 16
-	keyProtocol  = 20
-	keyTOS       = 21
-	keyOwnPort   = 22 // the client's
-	keySize      = 24
+	keySender    = 0 // a client's MAC, or the address of the tunnel's far end
+	keyPort      = 6 // the remote host's, or the tunnel's
+	keyDevice    = 8
+	keyProtocol  = 12
+	keyTOS       = 13
+	keyOwnPort   = 14 // the client's
+	keyAddresses = 16 // source and destination, with which the key ends
+	maxKeySize   = keyAddresses + 32
+
+	// keyIsIPv6 is set in the protocol, so that no key of one family is the start of the other's.
+	keyIsIPv6 = 0x80
 )
 
 // The fields of an entry.
 var (
-	entryKey     = field{entry, 0, asm.DWord}
-	entryExpiry  = field{entry, 24, asm.DWord}
-	entryEpoch   = field{entry, 32, asm.Word}
-	entryDevice  = field{entry, 36, asm.Word}
-	entryLongest = field{entry, 40, asm.Half} // a frame this long has left whole, so no MTU need be known
-	entryTicket  = field{entry, 42, asm.Half}
-	entryEnding  = field{entry, 44, asm.Word}
-	entryHeaders = field{entry, 48, asm.DWord}
+	entryExpiry  = field{entry, 0, asm.DWord}
+	entryEpoch   = field{entry, 8, asm.Word}
+	entryDevice  = field{entry, 12, asm.Word}
+	entryLongest = field{entry, 16, asm.Half} // a frame this long has left whole, so no MTU need be known
+	entryTicket  = field{entry, 18, asm.Half}
+	entryEnding  = field{entry, 20, asm.Word}
+	entryKey     = field{entry, 24, asm.DWord}
+	entryHeaders = entryKey.part(maxKeySize, asm.DWord)
 )
 
-const entrySize = 48 + headersSize
+const entrySize = 24 + maxKeySize + headersSize
 
 // tables are the maps that the programs share.
 type tables struct {
@@ -77,20 +81,17 @@ func lookUp(m object) code {
 		code{asm.LoadMapPtr(asm.R1, m.fd()), asm.FnMapLookupElem.Call(), asm.JEq.Imm(asm.R0, 0, toKernel)})
 }
 
-const toAsk = "ask"
-
 // findEntry goes on only if the key has an entry that covers this packet.
-func (t tables) findEntry() code {
+func (t tables) findEntry(h ip) code {
 	const goldenRatio = -0x61c8864680b583eb // of 2⁶⁴: Fibonacci hashing
-	hash, compare := code{asm.Mov.Imm(index, 0), asm.LoadImm(asm.R2, goldenRatio, asm.DWord)}, code{}
-	for at := int16(0); at < keySize; at += 8 {
+	hash, toAsk := code{asm.Mov.Imm(index, 0), asm.LoadImm(asm.R2, goldenRatio, asm.DWord)}, h.label("ask")
+	for at := int16(0); at < h.keySize(); at += 8 {
 		hash = join(hash, key.part(at, asm.DWord).load(asm.R1), code{asm.Xor.Reg(index, asm.R1), asm.Mul.Reg(index, asm.R2)})
-		compare = join(compare, key.part(at, asm.DWord).unlike(entryKey.part(at, asm.DWord), toAsk))
 	}
 	return join(
 		hash, code{asm.RSh.Imm(index, 64-indexBits), asm.Mov.Reg(asm.R1, index)},
 		lookUp(t.entries), code{asm.Mov.Reg(entry, asm.R0)},
-		compare,
+		unlikeWords(key, entryKey, h.keySize(), toAsk),
 		t.findState(), stateEpoch.unlike(entryEpoch, toAsk),
 		// The kernel already spreads its cost over the packets of a batch.
 		packetBatchSize.load(asm.R1), code{asm.JNE.Imm(asm.R1, 0, toAsk)},
@@ -101,11 +102,11 @@ func (t tables) findEntry() code {
 
 // ask sends the packet the long way with a ticket, which names the place of
 // its entry. The epoch is taken now, before the kernel looks at any route.
-func (t tables) ask(e ending) code {
-	return labelled(toAsk, join(
-		copyWords(key, entryKey, keySize), entryExpiry.clear(),
+func (t tables) ask(s step) code {
+	return labelled(s.label("ask"), join(
+		copyWords(key, entryKey, s.keySize()), entryExpiry.clear(),
 		t.findState(), stateEpoch.copyTo(entryEpoch),
-		code{asm.Mov.Imm(asm.R1, int32(e))}, entryEnding.store(asm.R1),
+		code{asm.Mov.Imm(asm.R1, int32(s.end))}, entryEnding.store(asm.R1),
 		// The high bits count, so that only the last packet to ask can earn the
 		// entry. Those that wait in a queue on the long way are thus never overtaken.
 		entryTicket.load(asm.R1), code{asm.Add.Imm(asm.R1, entryCount), asm.Or.Imm(asm.R1, 1<<15), asm.Or.Reg(asm.R1, index)},
@@ -135,18 +136,25 @@ func grant() code {
 // learnLeaving is the program that grants an entry to a packet that leaves with
 // a ticket, if it has been neither translated nor cut into fragments.
 func (t tables) learnLeaving() code {
-	const wrapped, compare = "wrapped", "compare"
-	return join(
-		t.takeTicket(), plainIPv4, packetBatchSize.must(0),
-
-		blank(headers, headersSize), blank(key, 8),
-		entryEnding.load(asm.R1), code{asm.JEq.Imm(asm.R1, int32(leavesWrapped), wrapped), asm.JNE.Imm(asm.R1, int32(leaves), toKernel)},
-		read(ethernetSize+ipAddresses, key, 8), code{asm.Ja.Label(compare)},
-		labelled(wrapped, read(ethernetSize+tunnelSize+ipAddresses, key, 8)),
-		labelled(compare, key.unlike(entryKey, toKernel)),
-		read(0, outEthernet, ethernetSize+tunnelSize), whole(outIP),
-
-		copyWords(headers, entryHeaders, headersSize), packetLength.copyTo(entryLongest), grant(),
+	const learn = "learn"
+	c := join(t.takeTicket(), packetHasVLAN.must(0), packetBatchSize.must(0), blank(headers, headersSize), blank(key, maxKeySize))
+	for i, way := range []struct {
+		ending ending
+		// outer is the packet's first header, and inner the one with the key's addresses, at an offset.
+		outer, inner ip
+		offset       int32
+	}{{leaves, ipv4, ipv4, 0}, {leavesWrapped, ipv4, ipv4, tunnelSize}, {leaves6, ipv6, ipv6, 0}, {leavesWrapped6, ipv4, ipv6, tunnelSize}} {
+		size, next := way.inner.addressesSize(), fmt.Sprint("way", i)
+		c = join(c,
+			entryEnding.is(int32(way.ending), next), packetProtocol.must(network16(way.outer.etherType)),
+			read(ethernetSize+way.offset+int32(way.inner.addressesAt), key, int32(size)),
+			unlikeWords(key, entryKey.part(keyAddresses, asm.DWord), size, toKernel),
+			read(0, outEthernet, ethernetSize+tunnelSize), when(way.outer == ipv4, whole(outIP)),
+			code{asm.Ja.Label(learn), asm.Mov.Imm(asm.R0, verdictNext).WithSymbol(next)},
+		)
+	}
+	return join(c, code{asm.Return()},
+		labelled(learn, copyWords(headers, entryHeaders, headersSize)), packetLength.copyTo(entryLongest), grant(),
 	)
 }
 

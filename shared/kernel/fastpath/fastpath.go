@@ -18,6 +18,8 @@ import (
 	"github.com/safchain/ethtool"
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
+
+	"smesh/shared/addr"
 )
 
 // Devices are a node's interfaces by their indexes, with 0 for one that is missing.
@@ -45,8 +47,8 @@ type hook struct {
 	program string
 }
 
-// Open makes a path that is attached nowhere.
-func Open(mesh netip.Prefix, gateway bool) (*Path, error) {
+// Open makes a path that is attached nowhere. It takes the mesh's prefix in each family that it has.
+func Open(gateway bool, meshes ...netip.Prefix) (*Path, error) {
 	p := &Path{gateway: gateway, programs: map[string]object{}, attached: map[hook]object{}}
 	var errs [4]error
 	p.processors, errs[0] = processors()
@@ -57,9 +59,16 @@ func Open(mesh netip.Prefix, gateway bool) (*Path, error) {
 		p.Close()
 		return nil, err
 	}
+	var admits, delivers, wraps, unwraps []step
+	for _, mesh := range meshes {
+		if h := addr.Pick(addr.FamilyOf(mesh.Addr()), ipv4, ipv6); mesh.IsValid() {
+			admits, delivers = append(admits, admit(h, mesh)), append(delivers, deliver(h))
+			wraps, unwraps = append(wraps, wrap(h)), append(unwraps, unwrap(h))
+		}
+	}
 	p.sources = map[string]code{
-		"relay": p.repeat(relay()), "admit": p.repeat(admit(mesh)), "deliver": p.repeat(deliver()),
-		"wrap": p.repeat(wrap()), "unwrap": p.repeat(unwrap()),
+		"relay": p.repeat(relay()), "admit": p.repeat(admits...), "deliver": p.repeat(delivers...),
+		"wrap": p.repeat(wraps...), "unwrap": p.repeat(unwraps...),
 		"leaving": p.learnLeaving(), "emerging": p.learnEmerging(),
 	}
 	return p, nil

@@ -4,10 +4,11 @@ import (
 	"github.com/cilium/ebpf/asm"
 	"golang.org/x/sys/unix"
 
+	"smesh/shared/addr"
 	"smesh/shared/wire"
 )
 
-// Sizes of headers, and places in them.
+// Sizes of headers, and places in them. IP is IPv4, which the tunnel runs over.
 const (
 	ethernetSize = 14
 	ipSize       = 20
@@ -30,74 +31,88 @@ const (
 	destinationPort = ipSize + 2
 	udpLength       = ipSize + 4
 	udpChecksum     = ipSize + 6
+	gpeFlags        = ipSize + 8
+	gpeID           = ipSize + 12
 )
 
-// The stack.
+// The stack, besides the headers that have come in.
 var (
 	scratch     = field{stack, -8, asm.Word}
-	inIP        = field{stack, -36, asm.Byte} // with the ports
-	inEthernet  = inIP.part(-ethernetSize, asm.Byte)
-	inTunnel    = inIP.part(-tunnelSize, asm.Byte) // in place of inEthernet
-	key         = field{stack, -96, asm.DWord}
+	key         = field{stack, -96 - maxKeySize, asm.DWord}
 	headers     = key.part(-headersSize, asm.DWord)
 	outEthernet = headers.part(6, asm.Byte)
 	outIP       = outEthernet.part(ethernetSize, asm.Byte)
 	tunnelKey   = headers.part(-48, asm.Byte) // struct bpf_tunnel_key
 )
 
-var plainIPv4 = join(packetProtocol.must(network16(unix.ETH_P_IP)), packetHasVLAN.must(0))
-
 // whole leaves out fragments, and headers with options.
-func whole(ip field) code {
-	return join(ip.must(0x45), ip.part(ipFragment, asm.Half).load(asm.R1), code{asm.JSet.Imm(asm.R1, network16(0x3fff), toKernel)})
+func whole(header field) code {
+	return join(header.must(0x45), header.part(ipFragment, asm.Half).load(asm.R1), code{asm.JSet.Imm(asm.R1, network16(0x3fff), toKernel)})
 }
 
-// repeat is the program that does a step for a packet with an entry, and asks for one otherwise.
-func (t tables) repeat(s step) code {
+// repeat is the program that does a step for a packet with an entry, and asks for one
+// otherwise. It takes the step as it is for each family.
+func (t tables) repeat(steps ...step) code {
+	first := steps[0]
+	// A step that unwraps comes second on its links, and must leave the relay's ticket alone.
+	c := join(code{asm.Mov.Reg(packet, asm.R1)}, when(!first.unwraps, packetTicket.clear()), packetHasVLAN.must(0))
+	for i, s := range steps {
+		other := toKernel
+		if i+1 < len(steps) {
+			other = steps[i+1].label("step")
+		}
+		c = join(c, labelled(s.label("step"), s.read(other)), t.findState(), s.makeKey(), t.findEntry(s.ip), s.rewrite(), t.send(s), t.ask(s), leave(verdictNext))
+	}
+	return join(c, end(toKernel, verdictNext), when(first.end != emerges, end(toDrop, verdictDrop)))
+}
+
+func (t tables) send(s step) code {
 	side := int32(0)
 	if s.end == emerges {
 		side = unix.BPF_F_INGRESS
 	}
 	return join(
-		// A step that unwraps comes second on its links, and must leave the relay's ticket alone.
-		code{asm.Mov.Reg(packet, asm.R1)}, when(!s.unwraps, packetTicket.clear()), plainIPv4,
-		s.read(), t.findState(), s.makeKey(), t.findEntry(), s.rewrite(),
-
 		code{asm.Mov.Imm(asm.R1, 0)}, lookUp(t.repeated), code{
 			asm.LoadMem(asm.R1, asm.R0, 0, asm.DWord), asm.Add.Imm(asm.R1, 1), asm.StoreMem(asm.R0, 0, asm.R1, asm.DWord),
 		},
 		entryDevice.load(asm.R1), code{asm.Mov.Imm(asm.R2, side), asm.FnRedirect.Call(), asm.Return()},
-
-		t.ask(s.end), end(toKernel, verdictNext), when(s.end != emerges, end(toDrop, verdictDrop)),
 	)
 }
 
-func (s step) read() code {
-	const withPorts = ipSize + 4
+// read jumps to other for a packet of another family.
+func (s step) read(other string) code {
+	withPorts := int32(s.size + 4)
 	return join(
-		packetLength.load(frame), blank(inTunnel, tunnelSize+withPorts),
+		when(!s.unwraps, packetProtocol.is(network16(s.etherType), other)),
+		when(s.unwraps, packetProtocol.must(network16(unix.ETH_P_IP))),
+		packetLength.load(frame), blank(s.tunnel(), tunnelSize+int16(withPorts)),
 		when(s.received, packetType.must(unix.PACKET_HOST)),
-		when(s.received && !s.unwraps, read(0, inEthernet, ethernetSize+withPorts)),
-		when(s.unwraps, read(ethernetSize, inTunnel, tunnelSize+withPorts), code{asm.Sub.Imm(frame, tunnelSize)}),
-		when(!s.received, read(0, inIP, withPorts), code{asm.Add.Imm(frame, ethernetSize)}),
+		when(s.received && !s.unwraps, read(0, s.ethernet(), ethernetSize+withPorts)),
+		when(s.unwraps, read(ethernetSize, s.tunnel(), tunnelSize+withPorts), code{asm.Sub.Imm(frame, tunnelSize)},
+			s.tunnel().part(gpeFlags, asm.Word).is(network32(s.gpe), other)),
+		when(!s.received, read(0, s.field, withPorts), code{asm.Add.Imm(frame, ethernetSize)}),
 		when(s.wraps, code{asm.Add.Imm(frame, tunnelSize)}),
-		when(s.received, whole(inIP), inIP.part(ipTTL, asm.Byte).load(asm.R1), code{asm.JLE.Imm(asm.R1, 1, toKernel)}),
+		when(s.received, s.forwardable()),
 	)
 }
 
 func (s step) makeKey() code {
+	protocol := key.part(keyProtocol, asm.Byte)
 	return join(
-		blank(key, keySize), s.describe,
+		blank(key, s.keySize()), s.describe,
 		packetDevice.copyTo(key.part(keyDevice, asm.Word)),
 		// The tunnel's header gets the same class and ECN bits.
-		when(s.wraps, inIP.part(ipTOS, asm.Byte).copyTo(key.part(keyTOS, asm.Byte))),
+		when(s.wraps, s.class(), key.part(keyTOS, asm.Byte).store(asm.R1)),
+		when(s.ip == ipv6, protocol.load(asm.R1), code{asm.Or.Imm(asm.R1, keyIsIPv6)}, protocol.store(asm.R1)),
 	)
 }
 
 // rewrite gives the packet the headers of the one that earned the entry.
 func (s step) rewrite() code {
-	c := when(s.unwraps, code{asm.Mov.Imm(asm.R2, -tunnelSize), asm.Mov.Imm(asm.R3, unix.BPF_ADJ_ROOM_MAC), asm.Mov.Imm(asm.R4, 0)},
-		try(asm.FnSkbAdjustRoom, toKernel))
+	c := when(s.unwraps, code{
+		asm.Mov.Imm(asm.R2, -tunnelSize), asm.Mov.Imm(asm.R3, unix.BPF_ADJ_ROOM_MAC),
+		asm.Mov.Imm(asm.R4, addr.Pick[int32](s.family, 0, unix.BPF_F_ADJ_ROOM_DECAP_L3_IPV6)),
+	}, try(asm.FnSkbAdjustRoom, toKernel))
 	if s.end == emerges {
 		return c
 	}
@@ -113,16 +128,7 @@ func (s step) rewrite() code {
 	return join(c,
 		when(!s.received, code{asm.Mov.Imm(asm.R2, ethernetSize), asm.Mov.Imm(asm.R3, 0)}, try(asm.FnSkbChangeHead, failed)),
 		write(0, outEthernet, size),
-		when(s.received, countHop(), write(size+ipTTL, inIP.part(ipTTL, asm.Byte), 4)),
-	)
-}
-
-// countHop lowers the time to live, and mends the checksum.
-func countHop() code {
-	ttl, checksum := inIP.part(ipTTL, asm.Byte), inIP.part(ipChecksum, asm.Half)
-	return join(
-		ttl.load(asm.R1), code{asm.Sub.Imm(asm.R1, 1)}, ttl.store(asm.R1),
-		checksum.load(asm.R1), code{asm.Add.Imm(asm.R1, network16(0x0100))}, fold, checksum.store(asm.R1),
+		when(s.received, s.countHop(size)),
 	)
 }
 

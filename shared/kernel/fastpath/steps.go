@@ -1,6 +1,8 @@
 package fastpath
 
 import (
+	"encoding/binary"
+	"net"
 	"net/netip"
 
 	"github.com/cilium/ebpf/asm"
@@ -18,12 +20,16 @@ const (
 	leaves ending = iota
 	// leavesWrapped has them inside the tunnel.
 	leavesWrapped
+	// leaves6 and leavesWrapped6 are the same with addresses of IPv6.
+	leaves6
+	leavesWrapped6
 	// emerges is from the tunnel device, yet to be routed.
 	emerges
 )
 
 // A step is a stretch of the kernel's forwarding that can be repeated.
 type step struct {
+	ip
 	// received says that the packet comes from a link, with an Ethernet header.
 	// The others say that it enters or leaves the tunnel.
 	received, wraps, unwraps bool
@@ -34,41 +40,46 @@ type step struct {
 
 // relay takes a packet from one backbone link to another.
 func relay() step {
-	return step{received: true, describe: join(
-		inIP.part(ipAddresses+4, asm.Word).load(asm.R1), stateSelf.load(asm.R2), code{asm.JEq.Reg(asm.R1, asm.R2, toKernel)},
-		byHosts(destinationPort),
+	return step{ip: ipv4, received: true, describe: join(
+		ipv4.destination().load(asm.R1), stateSelf.load(asm.R2), code{asm.JEq.Reg(asm.R1, asm.R2, toKernel)},
+		byHosts(ipv4, ipv4.destinationPort()),
 	)}
 }
 
 // admit takes a client's packet to its gateway. One for another client may need a copy or a clamp.
-func admit(mesh netip.Prefix) step {
-	outsideMesh := join(inIP.part(ipAddresses+4, asm.Word).load(asm.R1), code{
-		asm.And.Imm32(asm.R1, network32(^uint32(0)<<(32-mesh.Bits()))),
-		asm.JEq.Imm32(asm.R1, network32(addr.Uint32(mesh.Addr())), toKernel),
-	})
-	return step{received: true, wraps: true, end: leavesWrapped, describe: join(outsideMesh, byHosts(destinationPort),
-		inIP.part(sourcePort, asm.Half).copyTo(key.part(keyOwnPort, asm.Half)), // each flow may have a gateway of its own
-		inEthernet.part(ethernetSource, asm.Word).copyTo(key.part(keySender, asm.Word)),
-		inEthernet.part(ethernetSource+4, asm.Half).copyTo(key.part(keySender+4, asm.Half)),
+func admit(h ip, mesh netip.Prefix) step {
+	outside, mask, network := h.label("outside"), net.CIDRMask(mesh.Bits(), mesh.Addr().BitLen()), mesh.Addr().AsSlice()
+	var outsideMesh code
+	for at := 0; 8*at < mesh.Bits(); at += 4 {
+		outsideMesh = join(outsideMesh, h.destination().part(int16(at), asm.Word).load(asm.R1), code{
+			asm.And.Imm32(asm.R1, int32(binary.NativeEndian.Uint32(mask[at:]))),
+			asm.JNE.Imm32(asm.R1, int32(binary.NativeEndian.Uint32(network[at:])), outside),
+		})
+	}
+	return step{ip: h, received: true, wraps: true, end: addr.Pick(h.family, leavesWrapped, leavesWrapped6), describe: join(
+		outsideMesh, code{asm.Ja.Label(toKernel)}, labelled(outside, byHosts(h, h.destinationPort())),
+		h.sourcePort().copyTo(key.part(keyOwnPort, asm.Half)), // each flow may have a gateway of its own
+		h.ethernet().part(ethernetSource, asm.Word).copyTo(key.part(keySender, asm.Word)),
+		h.ethernet().part(ethernetSource+4, asm.Half).copyTo(key.part(keySender+4, asm.Half)),
 	)}
 }
 
 // deliver takes a packet from a backbone link, and out of the tunnel, to a client.
-func deliver() step {
+func deliver(h ip) step {
 	const dnsPort = 53 // the source of such an answer depends on the socket that asked
-	noAnswer := join(inIP.part(sourcePort, asm.Half).load(asm.R1), code{asm.JEq.Imm(asm.R1, network16(dnsPort), toKernel)})
-	return step{received: true, unwraps: true, describe: join(bySender(), noAnswer, byHosts(sourcePort))}
+	noAnswer := join(h.sourcePort().load(asm.R1), code{asm.JEq.Imm(asm.R1, network16(dnsPort), toKernel)})
+	return step{ip: h, received: true, unwraps: true, end: addr.Pick(h.family, leaves, leaves6), describe: join(bySender(h), noAnswer, byHosts(h, h.sourcePort()))}
 }
 
 // unwrap takes a packet from a gateway's backbone link out of the tunnel, for the kernel to translate.
-func unwrap() step {
-	return step{received: true, unwraps: true, end: emerges, describe: bySender()}
+func unwrap(h ip) step {
+	return step{ip: h, received: true, unwraps: true, end: emerges, describe: bySender(h)}
 }
 
 // wrap takes a packet that a gateway has routed into the tunnel to a backbone link.
-func wrap() step {
+func wrap(h ip) step {
 	const local, remote, size = 4, 28, 44 // the helper names them as a receiver would
-	return step{wraps: true, describe: join(
+	return step{ip: h, wraps: true, describe: join(
 		blank(tunnelKey, size), tunnelKey.address(asm.R2), code{asm.Mov.Imm(asm.R3, size), asm.Mov.Imm(asm.R4, 0)}, try(asm.FnSkbGetTunnelKey, toKernel),
 		tunnelKey.part(local, asm.Word).load(asm.R1), key.part(keyAddresses, asm.Word).storeBigEndian(asm.R1),
 		tunnelKey.part(remote, asm.Word).load(asm.R1), key.part(keyAddresses+4, asm.Word).storeBigEndian(asm.R1),
@@ -77,27 +88,26 @@ func wrap() step {
 
 // byHosts describes TCP and UDP by their addresses and one port. Without the
 // other, a new connection to the same service needs no new entry.
-func byHosts(port int16) code {
-	const hasPorts = "ports"
-	protocol := inIP.part(ipProtocol, asm.Byte)
+func byHosts(h ip, port field) code {
+	hasPorts := h.label("ports")
 	return join(
-		protocol.load(asm.R1), code{asm.JEq.Imm(asm.R1, unix.IPPROTO_TCP, hasPorts), asm.JNE.Imm(asm.R1, unix.IPPROTO_UDP, toKernel)},
+		h.part(h.protocolAt, asm.Byte).load(asm.R1), code{asm.JEq.Imm(asm.R1, unix.IPPROTO_TCP, hasPorts), asm.JNE.Imm(asm.R1, unix.IPPROTO_UDP, toKernel)},
 		labelled(hasPorts, key.part(keyProtocol, asm.Byte).store(asm.R1)),
-		inIP.part(ipAddresses, asm.DWord).copyTo(key),
-		inIP.part(port, asm.Half).copyTo(key.part(keyPort, asm.Half)),
+		copyWords(h.part(h.addressesAt, asm.DWord), key.part(keyAddresses, asm.DWord), h.addressesSize()),
+		port.copyTo(key.part(keyPort, asm.Half)),
 	)
 }
 
 // bySender describes a tunnelled packet for this node by the node that sent it.
-func bySender() code {
-	const congested, gpeIPv4 = 3, 0x0c000001
-	gpe := inTunnel.part(ipSize+8, asm.Word)
+func bySender(h ip) code {
+	const congested = 3
+	outer := h.tunnel()
 	return join(
-		inTunnel.part(ipAddresses+4, asm.Word).unlike(stateSelf, toKernel), whole(inTunnel),
-		inTunnel.part(ipProtocol, asm.Byte).must(unix.IPPROTO_UDP), inTunnel.part(destinationPort, asm.Half).must(network16(wire.TunnelPort)),
-		gpe.must(network32(gpeIPv4)), gpe.part(4, asm.Word).must(network32(wire.TunnelID<<8)),
+		outer.part(ipAddresses+4, asm.Word).unlike(stateSelf, toKernel), whole(outer),
+		outer.part(ipProtocol, asm.Byte).must(unix.IPPROTO_UDP), outer.part(destinationPort, asm.Half).must(network16(wire.TunnelPort)),
+		outer.part(gpeID, asm.Word).must(network32(wire.TunnelID<<8)),
 		// The kernel must carry this mark over to the inner header.
-		inTunnel.part(ipTOS, asm.Byte).load(asm.R1), code{asm.And.Imm(asm.R1, congested), asm.JEq.Imm(asm.R1, congested, toKernel)},
-		inTunnel.part(ipAddresses, asm.Word).copyTo(key.part(keySender, asm.Word)),
+		outer.part(ipTOS, asm.Byte).load(asm.R1), code{asm.And.Imm(asm.R1, congested), asm.JEq.Imm(asm.R1, congested, toKernel)},
+		outer.part(ipAddresses, asm.Word).copyTo(key.part(keySender, asm.Word)),
 	)
 }

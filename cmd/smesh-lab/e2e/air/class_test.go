@@ -10,11 +10,13 @@ import (
 	"time"
 
 	"golang.org/x/net/ipv4"
+	"golang.org/x/net/ipv6"
 	"golang.org/x/sys/unix"
 
 	"smesh/cmd/smesh-lab/internal/labtest"
 	"smesh/cmd/smesh-lab/internal/meter"
 	"smesh/cmd/smesh-lab/internal/scenario"
+	"smesh/shared/addr"
 	"smesh/shared/linkstate/medium"
 	"smesh/shared/wire"
 )
@@ -22,7 +24,7 @@ import (
 func listen(t *testing.T, host meter.Host) (conn *net.UDPConn) {
 	t.Helper()
 	must(t, host.Do(func() (err error) {
-		conn, err = net.ListenUDP("udp4", net.UDPAddrFromAddrPort(netip.AddrPortFrom(host.Addr(), 0)))
+		conn, err = net.ListenUDP("udp", net.UDPAddrFromAddrPort(netip.AddrPortFrom(host.Addr(), 0)))
 		return err
 	}))
 	t.Cleanup(func() { _ = conn.Close() })
@@ -31,16 +33,22 @@ func listen(t *testing.T, host meter.Host) (conn *net.UDPConn) {
 
 func TestTheTunnelKeepsAPacketsClass(t *testing.T) {
 	t.Parallel()
-	for _, fastPath := range []string{"never", "always"} {
-		t.Run("fast path "+fastPath, func(t *testing.T) {
+	for _, c := range []struct {
+		fastPath string
+		family   addr.Family
+	}{{"never", addr.IPv4}, {"always", addr.IPv4}, {"never", addr.IPv6}, {"always", addr.IPv6}} {
+		fastPath, family := c.fastPath, c.family
+		t.Run(fmt.Sprint(family, ", fast path ", fastPath), func(t *testing.T) {
 			t.Parallel()
 			s := chain(medium.Profile{})
 			s.NoOffloads, s.Settings = true, scenario.Settings{"mesh.fast_path": fastPath}
+			s.Nodes[0].Uplink.IPv6 = true
 			l := labtest.Start(t, s)
-			near, far := listen(t, l.Clients[0]), listen(t, l.Far)
+			must(t, l.Clients[0].AwaitGatewayIn(family, patience, l.Nodes[0]))
+			near, far := listen(t, l.Clients[0].In(family)), listen(t, l.Far.In(family))
 			// cross sends one datagram of one flow, and checks its frame on the last link of its way.
 			cross := func(from, to *net.UDPConn, address netip.AddrPort, last net.PacketConn, tos byte) netip.AddrPort {
-				must(t, ipv4.NewPacketConn(from).SetTOS(int(tos)))
+				must(t, addr.Pick(family, ipv4.NewConn(from).SetTOS, ipv6.NewConn(from).SetTrafficClass)(int(tos)))
 				_, err := from.WriteToUDPAddrPort([]byte{tos}, address)
 				must(t, errors.Join(err, to.SetReadDeadline(time.Now().Add(patience)), last.SetReadDeadline(time.Now().Add(patience))))
 				frame := make([]byte, 2048)
@@ -52,7 +60,11 @@ func TestTheTunnelKeepsAPacketsClass(t *testing.T) {
 					if ip[0] != 0x45 || ip[9] != unix.IPPROTO_UDP || binary.BigEndian.Uint16(ip[22:]) != wire.TunnelPort {
 						continue
 					}
-					if outer, inner := ip[1], ip[wire.TunnelOverhead+1]; outer != tos || inner != tos {
+					start := ip[wire.TunnelOverhead:]
+					if start[addr.Pick(family, 9, 6)] != unix.IPPROTO_UDP {
+						continue
+					}
+					if outer, inner := ip[1], addr.Pick(family, start[1], start[0]<<4|start[1]>>4); outer != tos || inner != tos {
 						t.Fatalf("a packet of class %#x to %s has %#x, in a header of %#x", tos, address, inner, outer)
 					}
 					return source

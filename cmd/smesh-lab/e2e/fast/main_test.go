@@ -13,11 +13,13 @@ import (
 	"time"
 
 	"golang.org/x/net/ipv4"
+	"golang.org/x/net/ipv6"
 
 	"smesh/cmd/smesh-lab/internal/lab"
 	"smesh/cmd/smesh-lab/internal/labtest"
 	"smesh/cmd/smesh-lab/internal/meter"
 	"smesh/cmd/smesh-lab/internal/scenario"
+	"smesh/shared/addr"
 )
 
 func TestMain(m *testing.M) { labtest.Main(m) }
@@ -31,7 +33,7 @@ func line() scenario.Scenario {
 	return scenario.Scenario{
 		NoOffloads: true,
 		Settings:   scenario.Settings{"mesh.fast_path": "always"},
-		Nodes:      []scenario.Node{{Name: "gw", Relay: true, Uplink: &scenario.Uplink{}}, {Name: "relay", Relay: true}, {Name: "router"}},
+		Nodes:      []scenario.Node{{Name: "gw", Relay: true, Uplink: &scenario.Uplink{IPv6: true}}, {Name: "relay", Relay: true}, {Name: "router"}},
 		Links:      scenario.Chain("gw", "relay", "router"),
 		Clients:    []scenario.Client{{Name: "phone"}},
 	}
@@ -48,17 +50,27 @@ func listen(t *testing.T, host meter.Host) (conn *net.UDPConn) {
 	t.Helper()
 	local := net.UDPAddrFromAddrPort(netip.AddrPortFrom(host.Addr(), 0))
 	must(t, host.Do(func() (err error) {
-		conn, err = net.ListenUDP("udp4", local)
+		conn, err = net.ListenUDP("udp", local)
 		return err
 	}))
 	t.Cleanup(func() { _ = conn.Close() })
-	must(t, ipv4.NewPacketConn(conn).SetControlMessage(ipv4.FlagTTL, true))
+	if host.Addr().Is4() {
+		must(t, ipv4.NewPacketConn(conn).SetControlMessage(ipv4.FlagTTL, true))
+	} else {
+		must(t, ipv6.NewPacketConn(conn).SetControlMessage(ipv6.FlagHopLimit, true))
+	}
 	return conn
 }
 
 func openFlow(t *testing.T, l *lab.Lab) (up, down way) {
 	t.Helper()
-	near, far := listen(t, l.Clients[0]), listen(t, l.Far)
+	return openFlowIn(t, l, addr.IPv4)
+}
+
+func openFlowIn(t *testing.T, l *lab.Lab, family addr.Family) (up, down way) {
+	t.Helper()
+	must(t, l.Clients[0].AwaitGatewayIn(family, patience, l.Node("gw")))
+	near, far := listen(t, l.Clients[0].In(family)), listen(t, l.Far.In(family))
 	up = way{t, near, far, far.LocalAddr().(*net.UDPAddr).AddrPort()}
 	return up, way{t, far, near, up.cross([]byte("open")).source}
 }
@@ -82,9 +94,18 @@ func (w way) receive(within time.Duration) (arrival, error) {
 	if err != nil {
 		return arrival{}, err
 	}
-	var control ipv4.ControlMessage
-	must(w.t, control.Parse(extra[:extraSize]))
-	return arrival{buffer[:size], source, control.TTL}, nil
+	var four ipv4.ControlMessage
+	var six ipv6.ControlMessage
+	must(w.t, errors.Join(four.Parse(extra[:extraSize]), six.Parse(extra[:extraSize])))
+	return arrival{buffer[:size], source, max(four.TTL, six.HopLimit)}, nil
+}
+
+func (w way) setTTL(ttl int) {
+	if w.address.Addr().Is4() {
+		must(w.t, ipv4.NewConn(w.from).SetTTL(ttl))
+	} else {
+		must(w.t, ipv6.NewConn(w.from).SetHopLimit(ttl))
+	}
 }
 
 // cross sends a datagram, and fails unless it is the next to arrive.

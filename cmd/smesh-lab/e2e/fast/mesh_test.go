@@ -10,12 +10,11 @@ import (
 	"testing"
 	"time"
 
-	"golang.org/x/net/ipv4"
-
 	"smesh/cmd/smesh-lab/internal/lab"
 	"smesh/cmd/smesh-lab/internal/labtest"
 	"smesh/cmd/smesh-lab/internal/meter"
 	"smesh/cmd/smesh-lab/internal/scenario"
+	"smesh/shared/addr"
 )
 
 const withoutBPF = "+net_admin,+net_raw,+net_bind_service,+dac_read_search"
@@ -66,9 +65,10 @@ func TestPacketsArriveAsByTheLongWay(t *testing.T) {
 	s.Links[0].MTU = 1400 // so that the relay must fragment some
 	l := labtest.Start(t, s)
 	up, down := openFlow(t, l)
-	for _, w := range []way{down, up} {
+	up6, down6 := openFlowIn(t, l, addr.IPv6)
+	for _, w := range []way{down, up, down6, up6} {
 		slow := w.cross(bytes.Repeat([]byte{1}, 3000)) // fragments never have an entry
-		w.awaitCached(l, l.Node("router"))
+		w.awaitCached(l, l.Node("router"), l.Node("gw"))
 		for size := 0; size < 1600; size += 7 {
 			for _, payload := range [][]byte{bytes.Repeat([]byte{byte(size)}, size), []byte("short")} {
 				if got := w.cross(payload); got.ttl != slow.ttl || got.source != slow.source {
@@ -77,13 +77,11 @@ func TestPacketsArriveAsByTheLongWay(t *testing.T) {
 			}
 		}
 		// With this time to live, a packet dies at the last hop that counts.
-		sender := ipv4.NewPacketConn(w.from)
-		usual, err := sender.TTL()
-		must(t, err)
+		const usual = 64
 		for ttl := 1; ttl <= usual-slow.ttl; ttl++ {
-			must(t, sender.SetTTL(ttl))
+			w.setTTL(ttl)
 			w.send([]byte("spent"))
-			must(t, sender.SetTTL(usual))
+			w.setTTL(usual)
 			w.cross([]byte("alive"))
 		}
 	}

@@ -38,7 +38,7 @@ func TestFlushEndsAnEntryAtOnce(t *testing.T) {
 	}
 	w := way{t, ends[0], ends[1], ends[1].LocalAddr().(*net.UDPAddr).AddrPort()}
 
-	path, err := fastpath.Open(netip.MustParsePrefix("10.0.0.0/8"), false)
+	path, err := fastpath.Open(false, netip.MustParsePrefix("10.0.0.0/8"))
 	must(t, err)
 	defer path.Close()
 	must(t, relay.Do(func() error {
