@@ -78,14 +78,7 @@ func roamAcrossGateways(t *testing.T, keyManagement string, fastTransitions int)
 		labtest.Must(t, phone.AwaitRouter(labtest.Patience, s.Node(stop.name)))
 		labtest.Must(t, phone.AwaitGateway(labtest.Patience, s.Node("gw-"+stop.name)))
 		s.awaitProgress(download, 64<<10)
-		up, down := call.Traces()
-		for direction, trace := range map[string]meter.Trace{"up": up, "down": down} {
-			stats := trace.Settled().Between(began, time.Now()).Stats()
-			t.Logf("to %s, %s: %v", stop.name, direction, stats)
-			if stats.Sent == stats.Lost || stats.Outage > maxOutage {
-				t.Errorf("the call did not survive the roam to %s", stop.name)
-			}
-		}
+		s.survived(call, began, stop.name)
 		// A call's 50 packets a second alone make 10 kB.
 		if n := wireGuardBytes(t, s.Node("gw-east")) - onWire; stop.to == east && n < 10_000 {
 			t.Errorf("the roamed flows put only %d bytes on the wired link", n)
@@ -116,6 +109,19 @@ func roamAcrossGateways(t *testing.T, keyManagement string, fastTransitions int)
 		}
 		return nil
 	})
+}
+
+// survived judges a call since the start of a roam.
+func (s site) survived(call *meter.Call, began time.Time, to string) {
+	s.t.Helper()
+	up, down := call.Traces()
+	for direction, trace := range map[string]meter.Trace{"up": up, "down": down} {
+		stats := trace.Settled().Between(began, time.Now()).Stats()
+		s.t.Logf("to %s, %s: %v", to, direction, stats)
+		if stats.Sent == stats.Lost || stats.Outage > maxOutage {
+			s.t.Errorf("the call did not survive the roam to %s", to)
+		}
+	}
 }
 
 func (s site) awaitProgress(transfer *meter.Transfer, bytes int64) {

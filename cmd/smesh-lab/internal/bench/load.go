@@ -11,6 +11,7 @@ import (
 
 	"smesh/cmd/smesh-lab/internal/lab"
 	"smesh/cmd/smesh-lab/internal/meter"
+	"smesh/shared/addr"
 )
 
 // The meter's transfers hash every byte, and its calls record every packet.
@@ -19,17 +20,19 @@ import (
 // Stream is a TCP connection from a client to the far end.
 type Stream struct{ Near, Far net.Conn }
 
-func OpenStream(l *lab.Lab, c *lab.Client) (s Stream, err error) {
+func OpenStream(l *lab.Lab, c *lab.Client) (Stream, error) { return OpenStreamIn(addr.IPv4, l, c) }
+
+func OpenStreamIn(family addr.Family, l *lab.Lab, c *lab.Client) (s Stream, err error) {
 	var listener net.Listener
 	if err := l.Far.Do(func() (err error) {
-		listener, err = net.Listen("tcp4", netip.AddrPortFrom(lab.FarAddr, 0).String())
+		listener, err = net.Listen("tcp", netip.AddrPortFrom(l.Far.In(family).Addr(), 0).String())
 		return err
 	}); err != nil {
 		return s, err
 	}
 	defer listener.Close()
 	if err := c.Do(func() (err error) {
-		s.Near, err = net.DialTimeout("tcp4", listener.Addr().String(), Patience)
+		s.Near, err = net.DialTimeout("tcp", listener.Addr().String(), Patience)
 		return err
 	}); err != nil {
 		return s, err
@@ -79,12 +82,16 @@ const smallPayload = 18
 // Kpps floods the path with small UDP packets, and returns how many thousands
 // arrived a second.
 func Kpps(l *lab.Lab, c *lab.Client, direction meter.Direction, duration time.Duration) (float64, error) {
-	near, err := listenUDP(c)
+	return KppsIn(addr.IPv4, l, c, direction, duration)
+}
+
+func KppsIn(family addr.Family, l *lab.Lab, c *lab.Client, direction meter.Direction, duration time.Duration) (float64, error) {
+	near, err := listenUDP(c.In(family))
 	if err != nil {
 		return 0, err
 	}
 	defer near.Close()
-	far, err := listenUDP(l.Far)
+	far, err := listenUDP(l.Far.In(family))
 	if err != nil {
 		return 0, err
 	}
@@ -120,7 +127,7 @@ func Kpps(l *lab.Lab, c *lab.Client, direction meter.Direction, duration time.Du
 func listenUDP(host meter.Host) (conn net.PacketConn, err error) {
 	address := netip.AddrPortFrom(host.Addr(), 0).String()
 	err = host.Do(func() (err error) {
-		conn, err = net.ListenPacket("udp4", address)
+		conn, err = net.ListenPacket("udp", address)
 		return err
 	})
 	return conn, err

@@ -8,6 +8,7 @@ import (
 
 	"smesh/cmd/smesh-lab/internal/lab"
 	"smesh/cmd/smesh-lab/internal/meter"
+	"smesh/shared/addr"
 )
 
 const (
@@ -21,7 +22,9 @@ const (
 
 // Talk is a client's traffic during an experiment: calls, and downloads beside them.
 type Talk struct {
-	Lab       *lab.Lab
+	Lab *lab.Lab
+	// Family is that of what is opened next.
+	Family    addr.Family
 	Calls     []*meter.Call
 	downloads []*meter.Transfer
 }
@@ -32,7 +35,7 @@ func (t *Talk) Open(c *lab.Client, options meter.CallOptions) error {
 	if err := t.Dial(c, options); err != nil || options.Direction != meter.Duplex {
 		return err
 	}
-	download, err := c.Transfer(t.Lab.Far, meter.TransferOptions{RateMbit: 0.5})
+	download, err := c.Transfer(t.Lab.Far.In(t.Family), meter.TransferOptions{RateMbit: 0.5})
 	if err == nil {
 		t.downloads = append(t.downloads, download)
 	}
@@ -40,7 +43,7 @@ func (t *Talk) Open(c *lab.Client, options meter.CallOptions) error {
 }
 
 func (t *Talk) Dial(c *lab.Client, options meter.CallOptions) error {
-	call, err := c.Call(t.Lab.Far, options)
+	call, err := c.Call(t.Lab.Far.In(t.Family), options)
 	if err == nil {
 		t.Calls = append(t.Calls, call)
 	}
@@ -124,8 +127,8 @@ func Excess(trace meter.Trace) time.Duration {
 }
 
 // Move takes the phone to the other of a and b, and books by how much the outage
-// passes the gap: up, down, and the worse of the two.
-func (t *Talk) Move(g *Ledger) error {
+// passes the gap: up, down, and the worse of the two. Each ledger is for one call.
+func (t *Talk) Move(ledgers ...*Ledger) error {
 	phone, to := t.Lab.Clients[0], t.Lab.Node("a")
 	if phone.Associated() == to {
 		to = t.Lab.Node("b")
@@ -134,12 +137,14 @@ func (t *Talk) Move(g *Ledger) error {
 	if err := t.Recover(); err != nil {
 		return err
 	}
-	up, down := TracesSince(t.Calls[0], joined)
-	u, d := pastGap(up, joined), pastGap(down, joined)
-	g.Add("round trip", Millis(2*down.Stats().MedianLatency))
-	g.Add("up", Millis(u))
-	g.Add("down", Millis(d))
-	g.Add("worse", Millis(max(u, d)))
+	for i, g := range ledgers {
+		up, down := TracesSince(t.Calls[i], joined)
+		u, d := pastGap(up, joined), pastGap(down, joined)
+		g.Add("round trip", Millis(2*down.Stats().MedianLatency))
+		g.Add("up", Millis(u))
+		g.Add("down", Millis(d))
+		g.Add("worse", Millis(max(u, d)))
+	}
 	return nil
 }
 

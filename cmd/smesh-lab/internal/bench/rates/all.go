@@ -6,6 +6,7 @@ import "smesh/cmd/smesh-lab/internal/bench"
 // All lists the benchmarks in the order of the report.
 var All = []bench.Benchmark{
 	{Name: "forwarding", Title: "TCP and small packets beside plain routing, and the daemons' CPU", Run: forwarding, When: bench.Always},
+	{Name: "forwarding6", Title: "TCP and small packets in IPv6 beside IPv4", Run: forwarding6, When: bench.Always},
 	{Name: "connections", Title: "New connections a second beside plain masquerade", Run: connections, When: bench.Always},
 	{Name: "roamed", Title: "A roamed flow through the wired link beside bare wireguard-go", Run: roamed, When: bench.Always},
 	{Name: "roamed-kernel", Title: "The same beside the kernel's bare WireGuard, in QEMU", Run: bench.InGuest(roamedInKernel), When: bench.FullOnly},

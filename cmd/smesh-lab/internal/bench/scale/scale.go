@@ -70,23 +70,22 @@ func (f *footprint) measure(r *bench.Run, s scenario.Scenario) error {
 			return err
 		}
 		f.converged, began = time.Since(began), time.Now()
-		if err := leaseToAll(l); err != nil {
+		if err := leaseToAll(l, clientsPerRouter); err != nil {
 			return err
 		}
 		f.leased = time.Since(began)
 		r.Progress("%d nodes converged in %.1f s, and gave their leases in %.1f s", f.nodes, f.converged.Seconds(), f.leased.Seconds())
 
-		agents := slices.DeleteFunc(slices.Clone(l.Nodes), func(n *lab.Node) bool { return n.Uplink != nil })
 		if err := l.Sleep(bench.Size(r, 10*time.Second, 0)); err != nil {
 			return err
 		}
-		if f.idlePercent, err = bench.CpuPercent(agents, func() error { return l.Sleep(bench.Size(r, 20*time.Second, time.Second/2)) }); err != nil {
+		if f.idlePercent, err = bench.CpuPercent(agents(l), func() error { return l.Sleep(bench.Size(r, 20*time.Second, time.Second/2)) }); err != nil {
 			return err
 		}
 		if err := f.walk(l, bench.Size(r, 20, 2)); err != nil {
 			return err
 		}
-		if f.agentMiB, err = bench.MemoryMiB(bench.Resident, agents...); err != nil {
+		if f.agentMiB, err = bench.MemoryMiB(bench.Resident, agents(l)...); err != nil {
 			return err
 		}
 		f.gatewayMiB, err = bench.MemoryMiB(bench.Resident, l.Gateways()...)
@@ -94,10 +93,14 @@ func (f *footprint) measure(r *bench.Run, s scenario.Scenario) error {
 	})
 }
 
+func agents(l *lab.Lab) []*lab.Node {
+	return slices.DeleteFunc(slices.Clone(l.Nodes), func(n *lab.Node) bool { return n.Uplink != nil })
+}
+
 // leaseToAll has emulated clients ask each router for a lease, and waits until
 // the two ends of the mesh know them all.
-func leaseToAll(l *lab.Lab) error {
-	for i := range len(l.Nodes) * clientsPerRouter {
+func leaseToAll(l *lab.Lab, perRouter int) error {
+	for i := range len(l.Nodes) * perRouter {
 		frame, err := discover(binary.BigEndian.AppendUint32([]byte{0x02, 0xee}, uint32(i)))
 		if err != nil {
 			return err
@@ -106,7 +109,7 @@ func leaseToAll(l *lab.Lab) error {
 	}
 	return l.Await(lab.StartTime, func() error {
 		for _, n := range []*lab.Node{l.Nodes[0], l.Nodes[len(l.Nodes)-1]} {
-			if clients, err := n.Clients(); err != nil || len(clients) < len(l.Nodes)*clientsPerRouter {
+			if clients, err := n.Clients(); err != nil || len(clients) < len(l.Nodes)*perRouter {
 				return errors.Join(err, fmt.Errorf("%s knows only %d clients", n.Name, len(clients)))
 			}
 		}
