@@ -37,7 +37,7 @@ func (m *beacon) hear(now time.Time, c *client, s sighting) {
 	if s.ipv6 && now.Sub(c.outrankedAt) < m.settings.Access.BeaconInterval {
 		throughUs = false // or two routers would take it in turn with each packet, until the next beacon
 	}
-	if best, served := m.serving(c.mac); throughUs || !served || best.Only6 != s.lease.Only6 {
+	if best, served := m.serving(c.mac); throughUs || !served || !sameUse(*best.Client, s.lease) {
 		m.arrive(now, c, s.lease, wire.ReasonHeard)
 	}
 }

@@ -51,7 +51,7 @@ func (m *Machine) leads(c *client) bool {
 
 // arrive takes a client that has shown itself here, unless we serve it already.
 func (m *Machine) arrive(now time.Time, c *client, lease wire.Client, reason wire.Reason) {
-	if !m.leads(c) || c.claim.Address != lease.Address || c.claim.Only6 != lease.Only6 {
+	if !m.leads(c) || c.claim.Address != lease.Address || !sameUse(*c.claim, lease) {
 		m.take(now, c, lease, reason)
 	}
 }
@@ -102,13 +102,16 @@ func (m *Machine) take(now time.Time, c *client, lease wire.Client, reason wire.
 	return true
 }
 
-// costs reports whether a change must be paid for. A lease that began in IPv6 gets its first one free.
+// costs reports whether a change must be paid for. A lease that began in IPv6 is taken up free of charge.
 func costs(held, wanted wire.Client) bool { return !sameLease(held, wanted) && !held.Only6.IsValid() }
 
 // sameLease compares what a client can change by asking.
 func sameLease(a, b wire.Client) bool {
-	return a.Address == b.Address && a.Static == b.Static && a.Name == b.Name && a.Device == b.Device && a.ID == b.ID && a.Only6 == b.Only6
+	return a.Address == b.Address && a.Static == b.Static && a.Name == b.Name && a.Device == b.Device && a.ID == b.ID && sameUse(a, b)
 }
+
+// sameUse compares how far a client has taken up its lease.
+func sameUse(a, b wire.Client) bool { return a.Only6 == b.Only6 && a.Idle == b.Idle }
 
 func (m *Machine) publish(c *client, claim wire.Client) bool {
 	claim.NameTurn = m.book.NameTurn(claim)

@@ -102,7 +102,9 @@ func (m *Machine) identify6(now time.Time, station addr.MAC, source netip.Addr) 
 		m.hear6(now, Discovery{From: station, Source: source, Direct: true})
 	}
 	if holder, held := m.view.Holder(source); held && holder.Station() == station {
-		return *holder.Client, true
+		l := *holder.Client
+		l.Idle = false
+		return l, true
 	}
 	if len(leases) > 0 {
 		if c := m.clients[leases[0].MAC]; c != nil && m.leads(c) && c.adverts.left == 0 {

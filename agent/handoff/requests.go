@@ -175,7 +175,8 @@ func (m *Machine) grant(now time.Time, c *client, about wire.Client, r lease.Req
 	case same && m.leads(c):
 		if !sameLease(*c.claim, granted) && (!costs(*c.claim, granted) || m.afford(now, r.MAC)) {
 			m.amend(c, func(claim *wire.Client) {
-				claim.Name, claim.Device, claim.ID, claim.Only6 = granted.Name, granted.Device, granted.ID, granted.Only6
+				claim.Name, claim.Device, claim.ID = granted.Name, granted.Device, granted.ID
+				claim.Only6, claim.Idle = granted.Only6, granted.Idle
 			})
 		}
 	case same && !mayTake:

@@ -54,7 +54,7 @@ func (c *client) listed(now time.Time) bool { return now.Sub(c.listedAt) < liste
 
 func (c *client) absent(now time.Time) bool {
 	silent := now.Sub(c.calledAt)
-	return c.claim.Away || !c.listed(now) && c.calledAt.After(c.shownAt) && silent >= lastCall && silent < absentFor
+	return c.claim.Away || c.claim.Idle || !c.listed(now) && c.calledAt.After(c.shownAt) && silent >= lastCall && silent < absentFor
 }
 
 // call probes a client, to learn whether it is there.

@@ -67,7 +67,7 @@ func (b *Book) Identify(station addr.MAC, a netip.Addr, meantForUs bool) (wire.C
 	for _, held := range leases {
 		if held.Address == a {
 			c := *held.Client
-			c.Only6 = netip.Addr{}
+			c.Only6, c.Idle = netip.Addr{}, false
 			return c, !b.Beaten(c)
 		}
 	}

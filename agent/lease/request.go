@@ -50,7 +50,7 @@ func (b *Book) Grant(l wire.Client, r Request) (wire.Client, bool) {
 	var first []netip.Addr
 	granted := wire.Client{MAC: l.MAC, Behind: l.Behind, Device: r.Device, ID: r.ID, Name: r.Name}
 	if r.Kind == Solicit {
-		granted.Only6, granted.Subnet = r.Address, b.plan.SubnetOf(r.Address)
+		granted.Only6, granted.Idle, granted.Subnet = r.Address, r.Address.IsLinkLocalUnicast(), b.plan.SubnetOf(r.Address)
 	}
 	if f, ok := b.fixed[l.MAC]; ok {
 		first, granted.Name = append(first, f.Address), cmp.Or(f.Name, r.Name)

@@ -88,7 +88,7 @@ func (p *Plane) routeClient(f *family, a netip.Addr) {
 	}
 	if p.access.Interface != "" {
 		p.kernel.SetElement(f.table, setLeased, station(lease.Station(), a), nil)
-		p.serve(f, a, lease.Client, own >= 0, own >= 0 && !group[0].Away)
+		p.serve(f, a, lease.Client, own >= 0, own >= 0 && !group[0].Away && !group[0].Idle)
 	}
 }
 

@@ -101,9 +101,10 @@ func (p *Plane) prepareAccess() {
 	}
 }
 
-// keepIPv6Off is for a device that carries clients' packets, in case they are not to be IPv6.
+// keepIPv6Off is for a device that carries clients' packets. A first run waits for openIPv6,
+// and so drops what the device has learnt as a host.
 func (p *Plane) keepIPv6Off(device string) {
-	if !p.hasIPv6() {
+	if _, warm := p.kernel.Link(kernel.TunnelDevice); !warm || !p.hasIPv6() {
 		p.kernel.SetSwitch(kernel.IPv6Switch(device, "disable_ipv6"), "1")
 	}
 }

@@ -86,9 +86,7 @@ func (p *Plane) closeGates() {
 	}})
 	// This one stays on a node that carries no IPv6 for clients.
 	p.kernel.SetTable(nft.Table{TableID: ipv6, Sets: []nftables.Set{backbone}, Chains: []nft.Chain{
-		{Name: "input", Hook: nftables.ChainHookInput, Priority: beforeFilter, Rules: append(closedPorts(addr.IPv6),
-			nft.If(p.access.Interface != "", nft.In.Named(AccessDevice(p.access)), nft.Drop),
-		)},
+		{Name: "input", Hook: nftables.ChainHookInput, Priority: beforeFilter, Rules: closedPorts(addr.IPv6)},
 	}})
 }
 

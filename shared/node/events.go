@@ -95,6 +95,9 @@ func (l *eventLog) recordNode(id addr.NodeID) {
 func (l *eventLog) recordClient(now time.Time, mac addr.MAC) {
 	state, group := l.clients[mac], l.view.DataGroup(mac)
 	lease, leased := l.view.Lease(mac)
+	if leased && lease.Idle {
+		return
+	}
 	e := control.Event{Client: mac, From: l.view.Name(state.router)}
 	if leased {
 		e.ClientName, e.Address = lease.Name, lease.Address

@@ -44,7 +44,7 @@ func (n *Node) Status() control.Status {
 		n.describeIPv6(&s)
 		served := map[addr.NodeID]int{}
 		for mac := range view.Clients() {
-			if lease, _ := view.Lease(mac); !lease.Away {
+			if lease, _ := view.Lease(mac); !lease.Away && !lease.Idle {
 				served[lease.Router.ID]++
 			}
 		}
@@ -145,6 +145,9 @@ func (n *Node) Clients() []control.Client {
 		clients, addWay := []control.Client{}, n.clientWays()
 		for mac := range n.View().Clients() {
 			lease, _ := n.View().Lease(mac)
+			if lease.Idle {
+				continue
+			}
 			c := control.Client{Name: lease.Name, MAC: mac, Station: lease.Behind, Members: []string{}}
 			c.Address, c.Prefix6 = n.addresses(lease)
 			for _, member := range n.View().DataGroup(mac) {

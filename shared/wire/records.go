@@ -197,6 +197,8 @@ type Client struct {
 	Network string `cbor:"31,keyasint,omitempty"`
 	// NameTurn is one more than that of any lease that had the Name already. The lowest has it in DNS.
 	NameTurn uint16 `cbor:"37,keyasint,omitempty"`
+	// Idle adds that it has only solicited a router, as any interface does that comes up.
+	Idle bool `cbor:"24,keyasint,omitempty"`
 }
 
 // Station returns the MAC that the client's frames carry. Limits bind it.

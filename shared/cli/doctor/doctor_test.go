@@ -119,7 +119,7 @@ func TestHealthyMachinePassesAndIsLeftAsItWas(t *testing.T) {
 	for _, f := range findings {
 		checks[f.Check] = true
 	}
-	if len(checks) != 7 {
+	if len(checks) != 8 {
 		t.Errorf("made only the checks %v", checks)
 	}
 	if after := sh(t, state); after != before {

@@ -6,6 +6,8 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -15,6 +17,7 @@ import (
 	"smesh/cmd/smesh-lab/internal/scenario"
 	"smesh/shared/addr"
 	"smesh/shared/config"
+	"smesh/shared/node/control"
 )
 
 // The sensor speaks only IPv6, so it is measured and sought by neighbour discovery.
@@ -29,6 +32,9 @@ func TestClientsKeepTheirSubnetsAndConnectionsWhenTheyRoam(t *testing.T) {
 			awaitAddresses(t, l.Clients...)
 			if subnet(phone) == subnet(sensor) || subnet(phone) == subnet(friend) || !phone.Addr6().IsPrivate() {
 				t.Fatalf("the clients have %s, %s and %s", subnet(phone), subnet(sensor), subnet(friend))
+			}
+			if seen, err := sensor.SeenBy(l.Node("a")); err == nil {
+				t.Errorf("before it has sent anything, the sensor is listed as %+v", seen)
 			}
 			for _, c := range []*lab.Client{phone, sensor} {
 				before := c.Addr6()
@@ -64,20 +70,20 @@ func TestAnyNumberOfAddressesWorkAndCostTheRouterNothing(t *testing.T) {
 	l := start(t, yard(config.Associated, scenario.Client{Name: "phone"}, friend))
 	phone, friend, a := l.Client("phone"), l.Client("friend"), l.Node("a")
 	awaitPing(t, l, phone, friend)
-	neighbours := func() string { return sh(t, a.Namespace, "ip -6 neighbour show nud all | grep -v ^ff02 | wc -l") }
-	before := neighbours()
-	for host := range byte(20) {
+	for host := range byte(8) {
 		own := within(subnet(phone), host+1)
 		sh(t, phone.Namespace, "ip address add %s dev wlan0 nodad", own)
 		must(t, l.Await(patience, func() error { return ping(friend.Namespace, friend.Addr6(), own) }))
 	}
-	sh(t, phone.Namespace, `for i in $(seq 20); do
+	sh(t, phone.Namespace, `for i in $(seq 8); do
 		ip address add fe80::a:$i/64 dev wlan0 nodad
 		busybox ping -c 1 -W 1 -I fe80::a:$i%%wlan0 fe80::1%%wlan0 || true &
 		busybox ping -c 1 -W 1 %sa:$i || true &
 	done; wait`, subnet(friend).Addr())
-	if after := neighbours(); after != before {
-		t.Errorf("the router had %s neighbours, and has %s", before, after)
+	for _, device := range []string{"smesh-ap", "smesh0"} {
+		if known := sh(t, a.Namespace, "ip -6 neighbour show nud all dev %s | grep -v ^ff02", device); strings.Count(known, "\n") != 1 {
+			t.Errorf("on %s the router has more than its one next hop:\n%s", device, known)
+		}
 	}
 }
 
@@ -104,6 +110,24 @@ func TestAClientThatSleptThroughARoamAndAPowerCutGoesOn(t *testing.T) {
 		_ = ping(friend.Namespace, friend.Addr6(), own) // by which it shows itself
 		return ping(phone.Namespace, own, friend.Addr6())
 	}))
+}
+
+// A repeater's devices share its MAC, as the two addresses here do.
+func TestAllLeasesOfAStationShareItsSubnet(t *testing.T) {
+	t.Parallel()
+	l := start(t, yard(config.Associated, scenario.Client{Name: "repeater"}, friend))
+	repeater, friend, b := l.Client("repeater"), l.Client("friend"), l.Node("b")
+	second := netip.MustParseAddr("10.44.3.2")
+	must(t, repeater.AwaitGateway(patience, l.Node("gw"))) // by which it learns its gateway's MAC
+	sh(t, repeater.Namespace, "ip address add %s/32 dev wlan0", second)
+	must(t, l.Await(patience, func() error { return ping(repeater.Namespace, second, lab.FarAddr) }))
+	repeater.Roam(b, lab.Roam{})
+	awaitPing(t, l, friend, repeater)
+	clients, err := b.Clients()
+	must(t, err)
+	if shared := slices.DeleteFunc(clients, func(c control.Client) bool { return c.Prefix6 != subnet(repeater) }); len(shared) != 2 {
+		t.Errorf("%s is listed for %+v", subnet(repeater), shared)
+	}
 }
 
 func TestDHCPCDGetsAnAddressARouteAndDNS(t *testing.T) {

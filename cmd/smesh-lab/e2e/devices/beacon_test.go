@@ -56,7 +56,7 @@ func TestPacketForAClientThatNeverSpokeMakesRoutersProbe(t *testing.T) {
 	silent := camera
 	silent.At = scenario.Point{2000, 0}
 	l := labtest.Start(t, street(config.Beacon, nil, silent, scenario.Client{Name: "laptop"}))
-	if seen, err := l.Clients[0].SeenBy(l.Node("a")); err == nil && seen.Address.IsValid() { // it does speak IPv6
+	if seen, err := l.Clients[0].SeenBy(l.Node("a")); err == nil {
 		t.Fatalf("the camera is known already: %+v", seen)
 	}
 	labtest.Call(t, l.Clients[1], l.Clients[0], meter.CallOptions{})
