@@ -15,6 +15,7 @@ import (
 	"smesh/cmd/smesh-lab/internal/meter"
 	"smesh/cmd/smesh-lab/internal/scenario"
 	"smesh/shared/addr"
+	"smesh/shared/kernel/fastpath"
 )
 
 const withoutBPF = "+net_admin,+net_raw,+net_bind_service,+dac_read_search"
@@ -67,9 +68,12 @@ func TestPacketsArriveAsByTheLongWay(t *testing.T) {
 	up, down := openFlow(t, l)
 	up6, down6 := openFlowIn(t, l, addr.IPv6)
 	for _, w := range []way{down, up, down6, up6} {
-		slow := w.cross(bytes.Repeat([]byte{1}, 3000)) // fragments never have an entry
+		// In IPv6 the sender of a longer one is told to cut it.
+		longest := addr.Pick(addr.FamilyOf(w.address.Addr()), 1600, 1300)
+		must(t, l.Sleep(2*fastpath.Lifetime))
+		slow := w.cross(bytes.Repeat([]byte{1}, longest))
 		w.awaitCached(l, l.Node("router"), l.Node("gw"))
-		for size := 0; size < 1600; size += 7 {
+		for size := 0; size < longest; size += 7 {
 			for _, payload := range [][]byte{bytes.Repeat([]byte{byte(size)}, size), []byte("short")} {
 				if got := w.cross(payload); got.ttl != slow.ttl || got.source != slow.source {
 					t.Fatalf("%d bytes came from %s with a TTL of %d, want %s and %d", len(payload), got.source, got.ttl, slow.source, slow.ttl)
