@@ -38,7 +38,7 @@ func TestFeeds(t *testing.T) {
 	t.Run("apk's index is signed, and its package has the name that apk asks for", func(t *testing.T) {
 		contains(t, sh(t, `cd "$1/feed/apk/x86_64"
 			tar -xzf APKINDEX.tar.gz
-			second=$(LC_ALL=C grep -obUaP '\x1f\x8b\x08\x00{6}' APKINDEX.tar.gz | sed -n '2s/:.*//p')
+			second=$(LC_ALL=C grep -obUaP '\x1f\x8b\x08\x00{6}' APKINDEX.tar.gz | cut -d : -f 1 | sed -n 2p)
 			tail -c +$((second + 1)) APKINDEX.tar.gz | openssl dgst -sha256 -verify ../smesh.pem -signature .SIGN.RSA256.smesh.pem
 			cmp "smesh-agent-$(sed -n 's/^V://p' APKINDEX).apk" "$1"/*.apk; cat APKINDEX`, dir),
 			"Verified OK", "A:x86_64\n", "D:kmod-vxlan kmod-macvlan")

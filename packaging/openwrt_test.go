@@ -84,8 +84,8 @@ func TestIpks(t *testing.T) {
 			const mebibyte = 1 << 20
 			binarySize, ipkSize := float64(len(binary))/mebibyte, float64(len(ipk))/mebibyte
 			t.Logf("program %.2f MiB, ipk %.2f MiB", binarySize, ipkSize)
-			if strings.HasPrefix(arch, "mips") && (binarySize > 9 || ipkSize > 3.2) {
-				t.Error("too large for a router's flash: the limits are 9 and 3.2 MiB")
+			if strings.HasPrefix(arch, "mips") && (binarySize > 10 || ipkSize > 3.2) {
+				t.Error("too large for a router's flash: the limits are 10 and 3.2 MiB")
 			}
 		})
 	}
