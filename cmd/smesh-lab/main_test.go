@@ -61,6 +61,9 @@ func TestDemo(t *testing.T) {
 	if routers, gateways := strings.Count(string(out), ": router handoff"), strings.Count(string(out), ": gateway handoff"); routers < 5 || gateways < 2 {
 		t.Errorf("%d router handoffs and %d gateway handoffs were shown", routers, gateways)
 	}
+	if !strings.Contains(string(out), "starts a call and a download from 2001:db8:") {
+		t.Error("no call was in IPv6")
+	}
 	html, err := os.ReadFile(report)
 	labtest.Must(t, err)
 	if plots := strings.Count(string(html), "<svg"); plots != 5 {

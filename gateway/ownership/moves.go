@@ -76,7 +76,9 @@ func (m *moves) gateways(view *linkstate.View, router addr.NodeID) []addr.NodeID
 		return found
 	}
 	for _, exit := range view.Exits() {
-		found = append(found, exit.ID)
+		if m.family == addr.IPv4 || m.serves(exit) {
+			found = append(found, exit.ID)
+		}
 	}
 	seen := map[addr.NodeID]bool{router: true}
 	for ring := []addr.NodeID{router}; len(ring) > 0 && len(found) == 0; {

@@ -1,6 +1,7 @@
 package faults_test
 
 import (
+	"errors"
 	"flag"
 	"fmt"
 	"math/rand/v2"
@@ -12,6 +13,7 @@ import (
 	"smesh/cmd/smesh-lab/internal/lab"
 	"smesh/cmd/smesh-lab/internal/labtest"
 	"smesh/cmd/smesh-lab/internal/scenario"
+	"smesh/shared/addr"
 	"smesh/shared/config"
 	"smesh/shared/linkstate/medium"
 	"smesh/shared/node/control"
@@ -24,7 +26,7 @@ var (
 
 // ring has three gateways and four routers, Wi-Fi hops and three unlike lines.
 // Every connection begins at gw-1, whose daemon is killed like any other,
-// but whose machine stays up.
+// but whose machine stays up. Every other client talks IPv6.
 func ring() scenario.Scenario {
 	s := scenario.Scenario{Mode: config.Associated}
 	names := []string{"gw-1", "r-1", "r-2", "gw-2", "r-3", "gw-3", "r-4"}
@@ -34,7 +36,7 @@ func ring() scenario.Scenario {
 			n.Settings = scenario.Settings{"mesh.fast_path": "always"}
 		}
 		if strings.HasPrefix(name, "gw") {
-			n.Uplink = &scenario.Uplink{}
+			n.Uplink = &scenario.Uplink{IPv6: true}
 		}
 		s.Nodes = append(s.Nodes, n)
 	}
@@ -58,7 +60,7 @@ func measure(n *lab.Node) (footprint, error) {
 	if err != nil {
 		return footprint{}, err
 	}
-	out, err := n.Run("sh", "-ec", `ip -4 route show table all proto 79; ip rule; ip -4 neighbour show nud permanent
+	out, err := n.Run("sh", "-ec", `ip -4 route show table all proto 79; ip -6 route show table all proto 79; ip rule; ip -6 rule; ip -4 neighbour show nud permanent
 		for set in nodes clients leased served; do nft list set ip smesh $set | tr , '\n'; done`)
 	return footprint{status.Runtime, strings.Count(out, "\n")}, err
 }
@@ -77,7 +79,7 @@ func TestChaosUnderAnExit(t *testing.T) {
 			n.Uplink.NAT = true
 		}
 	}
-	s.Nodes = append(s.Nodes, scenario.Node{Name: "exit", Relay: true, Uplink: &scenario.Uplink{Exit: true}})
+	s.Nodes = append(s.Nodes, scenario.Node{Name: "exit", Relay: true, Uplink: &scenario.Uplink{Exit: true, IPv6: true}})
 	s.Settings = scenario.Settings{"uplink.without_exit": "block"}
 	l := labtest.Start(t, s)
 	chaos(t, l, "exit")
@@ -94,8 +96,10 @@ func chaos(t *testing.T, l *lab.Lab, spared string) {
 		kinds++
 	}
 	var connections []traffic
-	for _, c := range l.Clients {
-		connections = append(connections, startTraffic(t, l, c))
+	for i, c := range l.Clients {
+		family := []addr.Family{addr.IPv4, addr.IPv6}[i%2]
+		must(t, errors.Join(c.AwaitAddr6(patience), c.AwaitGatewayIn(family, patience, owner)))
+		connections = append(connections, trafficWith(t, l, c, l.Far.In(family)))
 	}
 	before := map[*lab.Node]footprint{}
 	for _, n := range l.Nodes {

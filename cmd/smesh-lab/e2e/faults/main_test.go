@@ -67,7 +67,12 @@ type traffic struct {
 
 func startTraffic(t *testing.T, l *lab.Lab, c *lab.Client) traffic {
 	t.Helper()
-	return traffic{t, l, labtest.Call(t, c, l.Far, meter.CallOptions{}), labtest.Transfer(t, c, l.Far, meter.TransferOptions{RateMbit: 1})}
+	return trafficWith(t, l, c, l.Far)
+}
+
+func trafficWith(t *testing.T, l *lab.Lab, c *lab.Client, far meter.Host) traffic {
+	t.Helper()
+	return traffic{t, l, labtest.Call(t, c, far, meter.CallOptions{}), labtest.Transfer(t, c, far, meter.TransferOptions{RateMbit: 1})}
 }
 
 func (x traffic) flows() {

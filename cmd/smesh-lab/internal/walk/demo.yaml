@@ -1,5 +1,6 @@
 # A client walks past six routers and comes back. The two islands have no link
 # between them but the Internet. Every hop is Wi-Fi, and no two lines are alike.
+# Each provider has an IPv6 prefix of its own, and drops the others'.
 #
 #   gw-1 (fibre)                gw-2 (DSL)
 #     \                         /             relay
@@ -12,15 +13,15 @@ access: {clear: 55, limit: 110}
 access_profile: wifi
 
 nodes:
-  - {name: gw-1, relay: true, uplink: {profile: fibre}}
+  - {name: gw-1, relay: true, uplink: {profile: fibre, ipv6: true}}
   - {name: r-1, at: [0, 0]}
   - {name: r-2, at: [100, 0]}
   - {name: r-3, at: [200, 0]}
   - {name: r-4, at: [300, 0]}
-  - {name: gw-2, relay: true, uplink: {profile: dsl, peers: []}} # finds the others over the mesh
+  - {name: gw-2, relay: true, uplink: {profile: dsl, ipv6: true, peers: []}} # finds the others over the mesh
   - {name: r-5, at: [400, 0]}
   - {name: relay, relay: true}
-  - {name: gw-3, at: [500, 0], uplink: {profile: lte, peers: [gw-1]}}
+  - {name: gw-3, at: [500, 0], uplink: {profile: lte, ipv6: true, peers: [gw-1]}}
 
 links:
   - {between: [gw-1, r-1], profile: wifi}

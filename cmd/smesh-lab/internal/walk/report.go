@@ -136,7 +136,7 @@ func calls(w *Walker) report.Section {
 	table := report.Table{Header: []string{"Owner", "Direction", "Sent", "Lost", "Duplicate", "Late", "Wrong source", "Median delay", "Jitter"}}
 	for _, s := range w.Sessions {
 		for i, stats := range []meter.Stats{s.Down.Stats(), s.Up.Stats()} {
-			table.Add(s.Gateway, directions[i], stats.Sent, stats.Lost, stats.Duplicates, stats.Late, stats.WrongSource,
+			table.Add(s.owner(), directions[i], stats.Sent, stats.Lost, stats.Duplicates, stats.Late, stats.WrongSource,
 				delay(stats.MedianLatency), delay(stats.Jitter))
 		}
 	}
@@ -150,7 +150,7 @@ func downloads(w *Walker) report.Section {
 		if s.Download.Err != nil {
 			verdict = "BROKEN: " + s.Download.Err.Error()
 		}
-		table.Add(s.Gateway, fmt.Sprintf("%.1f MB", float64(s.Download.Bytes)/1e6), fmt.Sprintf("%d ms", s.Download.LongestStall.Milliseconds()), verdict)
+		table.Add(s.owner(), fmt.Sprintf("%.1f MB", float64(s.Download.Bytes)/1e6), fmt.Sprintf("%d ms", s.Download.LongestStall.Milliseconds()), verdict)
 	}
 	return report.Section{Title: "Downloads of " + w.Name, Table: table}
 }

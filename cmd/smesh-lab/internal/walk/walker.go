@@ -3,11 +3,13 @@ package walk
 import (
 	"cmp"
 	"context"
+	"slices"
 	"sync"
 	"time"
 
 	"smesh/cmd/smesh-lab/internal/lab"
 	"smesh/cmd/smesh-lab/internal/meter"
+	"smesh/shared/addr"
 	"smesh/shared/node/control"
 )
 
@@ -30,6 +32,7 @@ type Walker struct {
 	Probes      []Probe
 	// Sessions has one for each gateway that new connections were seen to use.
 	// All last to the end, and so must keep their address on the way back.
+	// The second is in IPv6, if a line has that.
 	Sessions []*Session
 
 	lab    *lab.Lab
@@ -52,6 +55,7 @@ type Probe struct {
 // Session is a call and a download, opened together.
 type Session struct {
 	Gateway  string
+	Family   addr.Family
 	Up, Down meter.Trace
 	Download meter.TransferResult
 
@@ -105,15 +109,35 @@ func (w *Walker) begin() error {
 	}
 	w.FirstRouter, w.Handoffs = seen.Router, nil
 	w.say("%s has the address %s and is served by %s", w.Name, w.client.Addr(), w.FirstRouter)
-	return w.open(gateway, firstDownloadMbit)
-}
-
-func (w *Walker) open(gateway *lab.Node, mbit float64) (err error) {
-	s := &Session{Gateway: gateway.Name}
-	if s.call, err = w.client.Call(w.lab.Far, meter.CallOptions{}); err != nil {
+	if err := w.open(gateway, addr.IPv4, firstDownloadMbit); err != nil {
 		return err
 	}
-	if s.download, err = w.client.Transfer(w.lab.Far, meter.TransferOptions{RateMbit: mbit}); err != nil {
+	return w.beginIPv6()
+}
+
+func (w *Walker) beginIPv6() error {
+	if !slices.ContainsFunc(w.lab.Gateways(), func(n *lab.Node) bool { return n.Spec.Uplink.IPv6 }) {
+		return nil
+	}
+	var gateway *lab.Node
+	if err := w.lab.Await(lab.StartTime, func() (err error) {
+		gateway, err = w.client.GatewayIn(addr.IPv6, time.Second+w.lab.Scenario.LongestRoundTrip())
+		return err
+	}); err != nil {
+		return err
+	}
+	return w.open(gateway, addr.IPv6, laterDownloadMbit)
+}
+
+// owner names the session in the report.
+func (s *Session) owner() string { return s.Gateway + addr.Pick(s.Family, "", ", IPv6") }
+
+func (w *Walker) open(gateway *lab.Node, family addr.Family, mbit float64) (err error) {
+	s, far := &Session{Gateway: gateway.Name, Family: family}, w.lab.Far.In(family)
+	if s.call, err = w.client.Call(far, meter.CallOptions{}); err != nil {
+		return err
+	}
+	if s.download, err = w.client.Transfer(far, meter.TransferOptions{RateMbit: mbit}); err != nil {
 		return err
 	}
 	w.Sessions = append(w.Sessions, s)
@@ -176,11 +200,11 @@ func (w *Walker) probe() error {
 		w.say("%s: gateway handoff, new connections leave by %s", w.Name, gateway.Name)
 	}
 	for _, s := range w.Sessions {
-		if s.Gateway == gateway.Name {
+		if s.Gateway == gateway.Name && s.Family == addr.IPv4 {
 			return nil
 		}
 	}
-	return w.open(gateway, laterDownloadMbit)
+	return w.open(gateway, addr.IPv4, laterDownloadMbit)
 }
 
 // GatewayHandoffs returns the probes that got another gateway than the one before.
