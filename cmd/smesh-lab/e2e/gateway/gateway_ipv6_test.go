@@ -166,3 +166,11 @@ func TestIPv6DoesNotLeaveWhereItIsOff(t *testing.T) {
 		t.Errorf("warnings %v, error %v", status.Warnings, err)
 	}
 }
+
+func TestIPv6TakesADefaultRouteOfAnotherTable(t *testing.T) {
+	t.Parallel()
+	l := labtest.Build(t, dualStack())
+	_, err := l.Node("west").Run("sh", "-ec", "ip -6 route delete default; ip -6 route add default via fe80::1 dev eth0 table 100")
+	must(t, err)
+	ready(t, l).leavesBy(l.Node("west"), "the start")
+}
