@@ -7,6 +7,7 @@ import (
 
 	"smesh/agent/handoff"
 	"smesh/shared/config"
+	"smesh/shared/wire"
 )
 
 // fifteenSubnets makes collisions the rule.
@@ -35,6 +36,21 @@ func TestNoTwoClientsKeepOneSubnet(t *testing.T) {
 			}
 			w.Run(8 * time.Second)
 			w.wantOwnSubnets(t, seed)
+		}
+	}
+}
+
+func TestClientsStayOutOfAnUplinksSubnet(t *testing.T) {
+	w, uplink := newWorld(1, config.Associated, 1, fifteenSubnets), netip.MustParsePrefix("fd00:1:2:35::2/64")
+	w.Nodes[0].Publish(wire.Record{Gateway: &wire.Gateway{Healthy: true, Uplink6: uplink}})
+	w.Run(2 * time.Second)
+	for range 15 {
+		w.station(w.routers[0]).keepLease()
+	}
+	w.Run(2 * time.Second)
+	for _, s := range w.stations {
+		if s.prefix == uplink.Masked() {
+			t.Errorf("%s has %s", s.mac, s.prefix)
 		}
 	}
 }

@@ -21,7 +21,7 @@ func (b *Book) Subnet(c wire.Client) addr.Subnet {
 		return c.Subnet
 	}
 	for s := range b.plan.Subnets(station) {
-		if _, held := b.view.SubnetHolder(s); !held {
+		if _, held := b.view.SubnetHolder(s); !held && !b.onUplink(s) {
 			return s
 		}
 	}
@@ -30,12 +30,22 @@ func (b *Book) Subnet(c wire.Client) addr.Subnet {
 
 func (b *Book) holds(station addr.MAC, s addr.Subnet) bool {
 	holder, held := b.view.SubnetHolder(s)
-	return held && holder.Station() == station
+	return held && holder.Station() == station && !b.onUplink(s)
+}
+
+// onUplink reports whether a provider has taken a /64 of the prefix that it routes for its link to a gateway.
+func (b *Book) onUplink(s addr.Subnet) bool {
+	for p := range b.view.Known() {
+		if p.Gateway != nil && b.plan.SubnetOf(p.Gateway.Uplink6.Addr()) == s {
+			return true
+		}
+	}
+	return false
 }
 
 // MayAdopt reports that a /64 is free, and could have come from us: the mesh has then forgotten the lease.
 func (b *Book) MayAdopt(station addr.MAC, s addr.Subnet) bool {
-	if _, held := b.view.SubnetHolder(s); held {
+	if _, held := b.view.SubnetHolder(s); held || b.onUplink(s) {
 		return false
 	}
 	tried := 0
