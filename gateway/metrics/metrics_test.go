@@ -64,7 +64,7 @@ func TestFiguresCoverTheWholeMesh(t *testing.T) {
 			Warnings: []control.Warning{{Name: "mtu"}, {Name: "mtu"}},
 			Nodes: []control.Node{
 				{
-					Name: "gw", ID: 1, Role: "gateway", Uplink: &control.Uplink{Healthy: true, DelayMS: 20, DownKbit: 800},
+					Name: "gw", ID: 1, Role: "gateway", Uplink: &control.Uplink{Healthy: true, DelayMS: 20, DownKbit: 800, IPv6: &control.UplinkIPv6{}},
 					Links: []control.Link{{To: "OpenWrt", ToID: 2, Cost: 4000}, {To: "OpenWrt", ToID: 2, Cost: 2000}},
 				},
 				{Name: "OpenWrt", ID: 2, Role: "router", Clients: 1},
@@ -87,6 +87,7 @@ func TestFiguresCoverTheWholeMesh(t *testing.T) {
 		`smesh_links{medium="wireless"} 2`,
 		`smesh_link_cost_seconds{id="0000000000000001",medium="wireless",node="gw",to="OpenWrt",to_id="0000000000000002"} 0.002`,
 		`smesh_uplink_healthy{id="0000000000000001",node="gw"} 1`,
+		`smesh_uplink_ipv6_healthy{id="0000000000000001",node="gw"} 0`,
 		`smesh_uplink_queue_delay_seconds{id="0000000000000001",node="gw"} 0.02`,
 		`smesh_uplink_bytes_per_second{direction="down",id="0000000000000001",node="gw"} 100000`,
 		`smesh_clients{state="away"} 1`,

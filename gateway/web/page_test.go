@@ -47,13 +47,14 @@ func followsAChangingMesh(t *testing.T, b *browser) {
 			From: "hall-1", To: target.Name, Reason: "signal", DurationMS: 4.2,
 		})
 		mesh.status.Nodes[2].Links = nil
-		mesh.status.Nodes[8].Uplink = &control.Uplink{}
+		mesh.status.Nodes[8].Uplink = &control.Uplink{IPv6: &control.UplinkIPv6{}}
 		mesh.status.Warnings = nil
 		mesh.status.Nodes = slices.Delete(mesh.status.Nodes, 4, 5)
 	})
 	b.await(`all("#events li > span")[0].textContent`, "phone-0 hall-1 → gw-8 signal, 4.2 ms")
 	b.await(`all("#warnings strong").map((w) => w.textContent)`, "Unreachable: hall-4")
 	b.await(`all("#uplinks .pill").map((p) => p.textContent)`, "Down,Healthy")
+	b.await(`all("#uplinks .ipv6").map((p) => p.textContent)`, "IPv6 is down")
 	b.await(`all("#timeline circle").length`, "13")
 	if after := b.eval(places); after != before {
 		t.Errorf("a lost node moved the others from %s to %s", before, after)

@@ -46,7 +46,7 @@ function drawUplink(node, peak) {
   return html("li", { class: tone },
     html("p", {}, link(node), html("span", { class: "quiet" }, [node.exit && "exit", uplink?.address].filter(Boolean).join(", ")), html("span", { class: "pill" }, word)),
     uplink ? [
-      uplink.ipv6 ? html("p", { class: uplink.ipv6.healthy ? "quiet" : "bad" }, `IPv6 ${ipv6State(uplink.ipv6)}`) : "",
+      uplink.ipv6 ? html("p", { class: "quiet ipv6" }, `IPv6 ${ipv6State(uplink.ipv6)}`) : "",
       svg("svg", { class: "load", viewBox: `0 0 ${load.length - 1} 30`, preserveAspectRatio: "none", "aria-hidden": true },
         svg("path", { class: "down", d: `M-1 32 ${line("down_kbit")}l1 32` }),
         svg("path", { class: "up", d: `M${line("up_kbit")}` })),
