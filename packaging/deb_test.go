@@ -15,7 +15,7 @@ func TestDebsHoldAllTheirParts(t *testing.T) {
 			root := t.TempDir()
 			contains(t, sh(t, `dpkg-deb -X "$1" "$2"`, built(t, program, arch, "deb"), root),
 				"man8/"+program+".8.gz", "man8/"+program+"-doctor.8.gz", "completions/"+program, "system/"+program+".service",
-				"doc/"+program+"/docs/deployment.md", "applications.d/"+program, "services/"+program+".xml")
+				"doc/"+program+"/docs/deployment.md", "applications.d/"+program, "services/"+program+".xml", "libexec/"+program+"/hostapd-radio")
 			runsCheck(t, cpu, filepath.Join(root, "usr/bin", program))
 		}
 	}
