@@ -123,13 +123,14 @@ func (m *Machine) keepToLines() {
 	}
 }
 
-// probePrice is the time that a probe takes out of a link's allowance. On a line it
-// costs no airtime, and the jitter of LTE must not leave none for the moment of a cut.
-func (m *Machine) probePrice(n *neighbour) time.Duration {
+// probeTerms returns the time that a probe takes out of a link's allowance, and the longest
+// pause in its traffic that draws none. On a line a probe costs no airtime, and the
+// jitter of LTE must not leave the link unwatched at the moment of a cut.
+func (m *Machine) probeTerms(n *neighbour) (price, quiet time.Duration) {
 	if far := m.view.peers[n.Node]; n.kind == Internet && (m.view.self.IsExit() || far != nil && far.IsExit()) {
-		return probePause / 8
+		return probePause / 8, m.cfg.ProbeInterval * 3 / 2
 	}
-	return probePause
+	return probePause, maxQuiet * m.cfg.ProbeInterval
 }
 
 // Islands numbers the reachable nodes. Those that are joined without the Internet,

@@ -237,12 +237,13 @@ func (m *Machine) probe(now time.Time, n *neighbour) {
 	l := &n.probes
 	if l.unanswered == 0 && l.grade == sound {
 		l.silentSince = now
+		price, quiet := m.probeTerms(n)
 		if !l.checking {
-			l.paidUntil = latest(l.paidUntil, now).Add(m.probePrice(n))
+			l.paidUntil = latest(l.paidUntil, now).Add(price)
 		}
 		if !l.expectBy.IsZero() && !now.Before(l.expectBy) {
 			if l.expectBy = (time.Time{}); now.Sub(l.dataAt) < probePause {
-				l.silentSince, l.quiet = now.Add(-m.cfg.ProbeInterval), min(l.quiet*3/2, maxQuiet*m.cfg.ProbeInterval)
+				l.silentSince, l.quiet = now.Add(-m.cfg.ProbeInterval), min(l.quiet*3/2, quiet)
 			}
 		}
 	}
