@@ -167,7 +167,8 @@ func pack(claims []Claim) [][]byte {
 		if c.Replied {
 			flags = 1
 		}
-		part := append(parts[len(parts)-1], c.Client.AsSlice()[heldBytes(c.Client):]...)
+		part := parts[len(parts)-1]
+		part = append(part, c.Client.AsSlice()[heldBytes(c.Client):]...)
 		part = append(append(part, c.Remote.AsSlice()...), byte(c.Protocol), flags)
 		part = binary.BigEndian.AppendUint16(part, c.ClientPort)
 		parts[len(parts)-1] = binary.BigEndian.AppendUint16(part, c.RemotePort)

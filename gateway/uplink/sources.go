@@ -56,7 +56,7 @@ func (s *sources) update(listed []own) {
 			come = append(come, source{a, avoidAfter * min(len(kept), 1)})
 		}
 	}
-	*s = append(come, kept...)
+	*s = slices.Concat(come, kept)
 }
 
 // answered takes the first answer to a check, and the further ones.

@@ -81,12 +81,13 @@ func TestIPv6LeavesWhereverThereIsAny(t *testing.T) {
 		t.Helper()
 		must(t, m.Await(patience, func() error {
 			_, err := m.phone.GatewayIn(addr.IPv6, time.Second)
-			if errors.Is(err, syscall.ECONNREFUSED) || errors.Is(err, syscall.ENETUNREACH) {
+			if errors.Is(err, syscall.ECONNREFUSED) {
 				return nil
 			}
 			return errors.Join(errors.New("the connection did not fail at once"), err)
 		}))
 	}
+	must(t, m.phone.AwaitAddr6(patience))
 	refused()
 	m.east.Uplink.SetIPv6(true)
 	m.leavesBy(m.east, "it came there")
