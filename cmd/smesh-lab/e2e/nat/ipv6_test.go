@@ -13,6 +13,7 @@ import (
 
 	"smesh/cmd/smesh-lab/internal/lab"
 	"smesh/cmd/smesh-lab/internal/labtest"
+	"smesh/cmd/smesh-lab/internal/netns"
 	"smesh/cmd/smesh-lab/internal/scenario"
 	"smesh/shared/addr"
 	"smesh/shared/node/control"
@@ -29,8 +30,20 @@ func (s *site) run(c *lab.Client, command string) string {
 func (s *site) another(c *lab.Client, last byte) netip.Addr {
 	b := addr.Held(s.address(c)).Addr().As16()
 	b[15] = last
-	s.run(c, fmt.Sprintf("ip address add %s/128 dev %s nodad preferred_lft 0", netip.AddrFrom16(b), lab.AccessInterface))
-	return netip.AddrFrom16(b)
+	return s.addAddress(c.Namespace, lab.AccessInterface, netip.AddrFrom16(b))
+}
+
+// addAddress waits for the kernel, which takes packets for the address only a moment after it has accepted it.
+func (s *site) addAddress(ns *netns.Namespace, device string, a netip.Addr) netip.Addr {
+	s.t.Helper()
+	_, err := ns.Run("ip", "address", "add", a.String()+"/128", "dev", device, "nodad", "preferred_lft", "0")
+	must(s.t, errors.Join(err, s.Await(patience, func() error {
+		if routes, err := ns.Netlink.RouteGet(a.AsSlice()); err != nil || routes[0].Type != unix.RTN_LOCAL {
+			return fmt.Errorf("%s is not local yet", a)
+		}
+		return nil
+	})))
+	return a
 }
 
 // forwardToPhone makes it a server, once its address is known.
@@ -94,7 +107,7 @@ func TestIPv6ClientsReachOnlyTheInternetAndDNS(t *testing.T) {
 	u, neighbour := s.client(s.phone, 0), s.home.Uplink.Prefix6().Addr().Next()
 	u.stun()
 	for _, a := range []netip.Addr{lan, allowed, neighbour} {
-		must(t, s.Internet.AddAddress("lo", netip.PrefixFrom(a, 128)))
+		s.addAddress(s.Internet.Namespace, "lo", a)
 	}
 	u.talk(s.socket(s.Internet.Namespace, allowed, 0))
 	for _, closed := range []netip.Addr{lan, neighbour} {
