@@ -214,14 +214,11 @@ func (m *Monitor) targets(nextHop netip.Addr) []netip.Addr {
 }
 
 // checked returns the addresses that checks are sent from.
-func (m *Monitor) checked() (sources []netip.Addr) {
+func (m *Monitor) checked() []netip.Addr {
 	if routed := m.routed.Load(); routed != nil {
 		return []netip.Addr{*routed}
 	}
-	for _, s := range m.sources[:min(len(m.sources), 1+maxOthers)] {
-		sources = append(sources, s.Addr())
-	}
-	return sources
+	return m.sources.checked()
 }
 
 // dormant says that the uplink has never had IPv6. Its coming is an event.

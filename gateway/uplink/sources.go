@@ -70,6 +70,17 @@ func (s sources) answered(at netip.Addr, first bool) {
 	}
 }
 
+// checked leaves out what the provider has withdrawn, and would take for forged.
+func (s sources) checked() (addresses []netip.Addr) {
+	best, _ := s.ranked()
+	for _, a := range s[:min(len(s), 1+maxOthers)] {
+		if a.Prefix == best || !a.deprecated || a.missed < silentAfter {
+			addresses = append(addresses, a.Addr())
+		}
+	}
+	return addresses
+}
+
 // ranked returns the address for new flows, and the rest. There must be one.
 func (s sources) ranked() (best netip.Prefix, others Others) {
 	ranked := slices.SortedStableFunc(slices.Values(s), func(a, b source) int {

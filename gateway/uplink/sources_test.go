@@ -44,4 +44,7 @@ func TestNewFlowsGetTheBestAddressThatIsAnswered(t *testing.T) {
 	want(old, 0, "with the newer one deprecated")
 	checks(silentAfter, old, local)
 	want(old, 1, "when that is withdrawn")
+	if got := s.checked(); len(got) != 2 {
+		t.Errorf("checks still come from %v", got)
+	}
 }
