@@ -43,10 +43,9 @@ func (common) update(time.Time, *client, addr.NodeID, wire.Update) {}
 func (common) attend(time.Time, *client) (next time.Time)          { return next }
 func (common) tick(time.Time) (next time.Time)                     { return next }
 
-func (m common) sought(now time.Time, a netip.Addr)                  { m.probeFor(now, a) }
-func (m common) station(now time.Time, s Station)                    { m.listed(now, s) }
-func (m common) speaks(_ time.Time, c *client) bool                  { return m.leads(c) }
-func (m common) outranked(_ time.Time, c *client, _ linkstate.Claim) { m.withdraw(c) }
+func (m common) sought(now time.Time, a netip.Addr) { m.probeFor(now, a) }
+func (m common) station(now time.Time, s Station)   { m.listed(now, s) }
+func (m common) speaks(_ time.Time, c *client) bool { return m.leads(c) }
 
 func (common) announce(now time.Time, c *client) {
 	c.announcements = burst{left: announceCount, gap: announceGap, at: now}
