@@ -15,6 +15,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"smesh/gateway/owner"
+	"smesh/gateway/wired"
 	"smesh/shared/addr"
 	"smesh/shared/config"
 	"smesh/shared/dataplane"
@@ -91,6 +92,9 @@ func New(k *kernel.Kernel, plan addr.Plan, space addr.Space, settings config.Upl
 	raiseTimeouts(k)
 	n.listTargets()
 	k.SetRule(kernel.Rule{Family: n.Family, Priority: markPriority, Mark: markOut, Table: unix.RT_TABLE_MAIN})
+	if n.Family == addr.IPv6 { // a packet keeps its mark on a wired link, whose own header must not follow that
+		k.SetRule(kernel.Rule{Priority: markPriority, In: "lo", To: wired.Inside, Table: unix.RT_TABLE_MAIN})
+	}
 	// The tunnel drops a packet that names no node. A blackhole route would do
 	// that too, but would also fail the reverse path check of every reply.
 	k.SetRoute(kernel.Route{Table: deadEndTable, To: kernel.DefaultOf(n.Family), Device: kernel.TunnelDevice})

@@ -44,9 +44,12 @@ func (l *Links) tunnelMTU() int {
 	return linkMTU(l.mesh.Load().uplinkMTU-overhead) + linkOverhead
 }
 
+// Inside holds the gateways' addresses inside WireGuard.
+var Inside = netip.MustParsePrefix("fd73:6d65:7368::/64")
+
 // tunnelAddress is the one address that a gateway may use inside WireGuard.
 func tunnelAddress(id addr.NodeID) netip.Addr {
-	a := [16]byte{0xfd, 's', 'm', 'e', 's', 'h'}
+	a := Inside.Addr().As16()
 	binary.BigEndian.PutUint64(a[8:], uint64(id))
 	return netip.AddrFrom16(a)
 }
