@@ -1,6 +1,7 @@
 package clients6_test
 
 import (
+	"errors"
 	"fmt"
 	"net/netip"
 	"os"
@@ -17,6 +18,7 @@ import (
 	"smesh/cmd/smesh-lab/internal/scenario"
 	"smesh/shared/addr"
 	"smesh/shared/config"
+	"smesh/shared/linkstate/medium"
 	"smesh/shared/node/control"
 )
 
@@ -63,6 +65,25 @@ func TestClientsKeepTheirSubnetsAndConnectionsWhenTheyRoam(t *testing.T) {
 			}))
 		})
 	}
+}
+
+func TestBothRoutersDeliverDuringASteeredHandoff(t *testing.T) {
+	t.Parallel()
+	s := yard(config.Steered, scenario.Client{Name: "phone"}, friend)
+	s.Links[0].Profile = medium.LTE // so that the old router is slow to leave
+	l := start(t, s)
+	phone, from, to := l.Client("phone"), l.Node("a"), l.Node("b")
+	call := labtest.Call(t, phone, l.Client("friend").In(addr.IPv6), meter.CallOptions{Interval: 5 * time.Millisecond})
+	must(t, l.Await(patience, func() error {
+		phone.SetLoss(to, 0)
+		phone.SetLoss(from, 0.6)
+		must(t, phone.AwaitRouter(patience, to))
+		from, to = to, from
+		if _, down := call.Traces(); down.Stats().Duplicates == 0 {
+			return errors.New("no packet has come twice")
+		}
+		return nil
+	}))
 }
 
 func TestAnyNumberOfAddressesWorkAndCostTheRouterNothing(t *testing.T) {
