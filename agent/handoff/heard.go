@@ -92,9 +92,10 @@ func (m *Machine) Sent(now time.Time, mac addr.MAC, source netip.Addr) bool {
 		return false
 	}
 	if c := m.welcome(now, lease); c != nil {
-		m.refresh(now, c.mac)
+		s := sighting{lease: lease, direct: true, ipv6: source.Is6()}
+		m.refreshBy(now, c, s)
 		c.activeUntil, c.astray = now.Add(activeHold), true
-		m.mode.hear(now, c, sighting{lease: lease, direct: true, ipv6: source.Is6()})
+		m.mode.hear(now, c, s)
 	}
 	return true
 }
@@ -143,12 +144,20 @@ func (m *Machine) sight(now time.Time, s sighting) *client {
 	if c == nil {
 		return nil
 	}
-	if m.refresh(now, c.mac); s.probed && !c.provenAt.IsZero() && !now.Before(c.provenAt) {
+	if m.refreshBy(now, c, s); s.probed && !c.provenAt.IsZero() && !now.Before(c.provenAt) {
 		c.provenAt = time.Time{}
 		m.shares.refund()
 	}
 	m.mode.hear(now, c, s)
 	return c
+}
+
+// refreshBy is refresh for a sighting. One in IPv6 does not show that an IPv4 address is still in use.
+func (m *Machine) refreshBy(now time.Time, c *client, s sighting) {
+	shownAt := c.shownAt
+	if m.refresh(now, c.mac); s.ipv6 && !s.lease.Only6.IsValid() {
+		c.shownAt = shownAt
+	}
 }
 
 // refresh notes that a client is alive. It returns nil at the limit.

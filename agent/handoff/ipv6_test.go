@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"smesh/agent/handoff"
+	"smesh/agent/lease"
 	"smesh/shared/config"
 	"smesh/shared/wire"
 )
@@ -89,5 +90,25 @@ func TestASilentClientIsAdvertisedToAgainAndOneThatForgesIsToldToStop(t *testing
 	})
 	if w.Run(2 * time.Second); s.stale != other.prefix || s.prefix != own || other.stale.IsValid() {
 		t.Errorf("it is told to use %s and not %s, and the other not to use %s", s.prefix, s.stale, other.stale)
+	}
+}
+
+func TestADeviceThatRebootsIntoAnotherSystemKeepsItsLeaseThoughItSolicits(t *testing.T) {
+	w := newWorld(1, config.Associated, 1, fifteenSubnets)
+	r := w.routers[0]
+	s := w.station(r)
+	var given []netip.Addr
+	for _, id := range []uint32{7, 8} {
+		r.do(func(m *handoff.Machine) {
+			m.Request(w.Now, lease.Request{Kind: lease.Commit, MAC: s.mac, ID: id, XID: id, Answer: func(a netip.Addr) { given = append(given, a) }})
+		})
+		w.Run(50 * time.Millisecond)
+		r.do(func(m *handoff.Machine) {
+			m.Solicited(w.Now, handoff.Discovery{From: s.mac, Source: netip.MustParseAddr("fe80::c")})
+		})
+		w.Run(2 * time.Second)
+	}
+	if len(given) != 2 || given[0] != given[1] {
+		t.Errorf("it was given %v", given)
 	}
 }
