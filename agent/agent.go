@@ -37,34 +37,39 @@ type mesh interface {
 // output carries out those actions.
 type output struct {
 	mesh
-	*port
+	ports
 }
 
-// Start makes a node serve the clients on its access interface, if it has one.
+// Start makes a node serve the clients on its access interfaces, if it has any.
 func Start(n *node.Node) error {
 	s := n.Settings
-	if s.Access.Interface == "" {
+	if !s.Access.Serves() {
 		return nil
 	}
-	p := &port{node: n, kernel: n.Kernel, view: n.View(), plan: n.Plan, access: s.Access}
-	p.server = dhcp.Server{ID: n.Plan.Service(), DNS: s.DHCP.DNS, Domain: s.DHCP.Domain, LeaseTime: s.DHCP.LeaseTime}
+	server := dhcp.Server{ID: n.Plan.Service(), DNS: s.DHCP.DNS, Domain: s.DHCP.Domain, LeaseTime: s.DHCP.LeaseTime}
 	if s.Access.Mode == config.Steered && s.Access.Heartbeat == config.HeartbeatDHCP {
-		p.server.Heartbeat = s.Handoff.IdleInterval
+		server.Heartbeat = s.Handoff.IdleInterval
 	}
-	machine := handoff.New(s, n.Plan, n.View(), output{n, p})
+	out := &output{n, ports{view: n.View()}}
+	machine := handoff.New(s, n.Plan, n.View(), out)
 	tick := n.NewDeadline(machine.Tick)
-	p.event = func(now time.Time, f func(*handoff.Machine)) {
+	event := func(now time.Time, f func(*handoff.Machine)) {
 		if n.IsReady() {
 			f(machine)
 			tick.Set(now)
 		}
 	}
-	p.mdns = startDiscovery(n, output{n, p})
-	if err := p.followInterface(); err != nil {
+	mdns := startDiscovery(n, out)
+	for _, where := range dataplane.Ports(s.Access) {
+		p := &port{Port: where, node: n, kernel: n.Kernel, view: n.View(), plan: n.Plan, server: server, event: event, mdns: mdns}
+		out.all = append(out.all, p)
+		n.OnClose(p.close)
+		stations{n, s, where, event}.watch()
+	}
+	if err := out.follow(); err != nil {
 		return err
 	}
-	n.OnClose(p.close)
-	n.OnInterfaces(func() { n.Report("access", p.followInterface(), "check access.interface") })
+	n.OnInterfaces(func() { n.Report("access", out.follow(), "check access.interface and access.networks") })
 	n.OnChange(func(now time.Time, change linkstate.Change) {
 		machine.Changed(now, change)
 		tick.Set(machine.Tick(now))
@@ -73,33 +78,37 @@ func Start(n *node.Node) error {
 		if updates, err := wire.Decode[[]wire.Update](payload); err != nil {
 			n.Count("control_malformed")
 		} else {
-			p.event(now, func(m *handoff.Machine) { m.Updates(now, from, updates) })
+			event(now, func(m *handoff.Machine) { m.Updates(now, from, updates) })
 		}
 	})
-	takeUpcalls(n, p.event)
-	stations{n, s, p.event}.watch()
+	takeUpcalls(n, out.ports, event)
+	stations{node: n, settings: s, event: event}.overhear()
 	return nil
 }
 
-func takeUpcalls(n *node.Node, event events) {
-	on := func(label string, take func(m *handoff.Machine, now time.Time, from addr.MAC, src, dst netip.Addr)) {
+func takeUpcalls(n *node.Node, ports ports, event events) {
+	on := func(label string, take func(m *handoff.Machine, now time.Time, l kernel.Logged, src, dst netip.Addr)) {
 		n.OnUpcall(label, func(now time.Time, l kernel.Logged) {
 			if src, dst := l.Addresses(); src.IsValid() {
-				event(now, func(m *handoff.Machine) { take(m, now, l.From, src, dst) })
+				event(now, func(m *handoff.Machine) { take(m, now, l, src, dst) })
 			}
 		})
 	}
-	sent := func(m *handoff.Machine, now time.Time, from addr.MAC, src, _ netip.Addr) {
-		if !m.Sent(now, from, src) {
-			n.Count("access_forged_source")
+	sent := func(m *handoff.Machine, now time.Time, l kernel.Logged, src, _ netip.Addr) {
+		if p := ports.withDevice(l.Device); p != nil {
+			m.Admit(now, l.From, p.Network, func(now time.Time) {
+				if !m.Sent(now, l.From, p.Network, src) {
+					n.Count("access_forged_source")
+				}
+			})
 		}
 	}
 	on(dataplane.UpcallArrival, sent)
 	on(dataplane.UpcallStranger, sent)
-	on(dataplane.UpcallFromClient, func(m *handoff.Machine, now time.Time, _ addr.MAC, src, _ netip.Addr) { m.Traffic(now, src) })
-	on(dataplane.UpcallToClient, func(m *handoff.Machine, now time.Time, _ addr.MAC, _, dst netip.Addr) { m.Traffic(now, dst) })
-	on(dataplane.UpcallUnknown, func(m *handoff.Machine, now time.Time, from addr.MAC, _, dst netip.Addr) {
-		if !m.Unknown(now, from, dst) {
+	on(dataplane.UpcallFromClient, func(m *handoff.Machine, now time.Time, _ kernel.Logged, src, _ netip.Addr) { m.Traffic(now, src) })
+	on(dataplane.UpcallToClient, func(m *handoff.Machine, now time.Time, _ kernel.Logged, _, dst netip.Addr) { m.Traffic(now, dst) })
+	on(dataplane.UpcallUnknown, func(m *handoff.Machine, now time.Time, l kernel.Logged, _, dst netip.Addr) {
+		if !m.Unknown(now, l.From, dst) {
 			n.Count("searches_refused")
 		}
 	})
@@ -121,16 +130,20 @@ func (o output) Refused(why handoff.Refusal, station addr.MAC) {
 			"look for a device that makes up MACs, among the stations of this router")
 	case handoff.OverShare:
 		o.Count("leases_over_share")
-		o.WarnFor(refusalMemory, "client-share", o.describe(station)+" is refused leases: it has too many addresses, or changes them too often",
+		o.WarnFor(refusalMemory, "client-share", describe(o.view, station)+" is refused leases: it has too many addresses, or changes them too often",
 			"check that device; if it is a repeater with many behind it, make it a router")
+	case handoff.Forged:
+		o.Count("access_forged_network")
+		o.WarnFor(refusalMemory, "client-forged", describe(o.view, station)+" is here, and its MAC is refused on another network",
+			"look for a device that copies it, or a cable that joins two networks")
 	case handoff.NoSubnet:
 		o.WarnFor(refusalMemory, "ipv6-full", "new clients get no IPv6: each /64 of mesh.prefix6 is in use", "set a shorter prefix")
 	}
 }
 
 // describe names a station in a warning.
-func (p *port) describe(station addr.MAC) string {
-	if lease, ok := p.view.Lease(station); ok && lease.Name != "" {
+func describe(view *linkstate.View, station addr.MAC) string {
+	if lease, ok := view.Lease(station); ok && lease.Name != "" {
 		return fmt.Sprintf("client %s (%q)", station, lease.Name)
 	}
 	return "client " + station.String()

@@ -38,7 +38,8 @@ func parseARP(f frame) (handoff.ARP, bool) {
 }
 
 func (p *port) takeARP(m *handoff.Machine, now time.Time, f frame) {
-	switch heard, ok := parseARP(f); {
+	heard, ok := parseARP(f)
+	switch heard.Network = p.Network; {
 	case !ok:
 		p.node.Add("access_malformed", 1)
 	case m.HearARP(now, heard):
@@ -55,9 +56,9 @@ func (p *port) sendARP(to addr.MAC, op arp.Operation, senderMAC addr.MAC, sender
 	}
 }
 
-// Announce sends the one form of gratuitous ARP that Linux obeys even within
+// announce sends the one form of gratuitous ARP that Linux obeys even within
 // its locktime: a reply whose target is its sender, in address and in MAC.
-func (p *port) Announce(to addr.MAC, gateway netip.Addr) {
+func (p *port) announce(to addr.MAC, gateway netip.Addr) {
 	if gateway.Is6() {
 		p.sendDiscovery(to, ndp.Announcement(p.mac()))
 		return
@@ -65,8 +66,8 @@ func (p *port) Announce(to addr.MAC, gateway netip.Addr) {
 	p.sendARP(to, arp.OperationReply, p.mac(), gateway, p.mac(), gateway)
 }
 
-// Probe gets a broadcast reply by naming the broadcast address as the sender.
-func (p *port) Probe(probe handoff.Probe) {
+// probe gets a broadcast reply by naming the broadcast address as the sender.
+func (p *port) probe(probe handoff.Probe) {
 	sender := p.mac()
 	if probe.Overheard {
 		sender = addr.Broadcast
@@ -98,7 +99,7 @@ func (p *port) takeDHCP(machine *handoff.Machine, now time.Time, f frame) {
 			answer(lease.Address)
 		}
 	default:
-		m.Request.Direct, m.Request.Answer = f.to != addr.Broadcast, answer
+		m.Request.Network, m.Request.Direct, m.Request.Answer = p.Network, f.to != addr.Broadcast, answer
 		machine.Request(now, m.Request)
 	}
 }

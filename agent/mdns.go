@@ -54,8 +54,8 @@ func (p *port) listenForMDNS() error {
 	}, mdnsGroup)
 }
 
-// Emit speaks as the client's gateway, because clients ignore mDNS from beyond their subnet.
-func (p *port) Emit(client *wire.Client, to netip.AddrPort, payload []byte) {
+// emit speaks as the client's gateway, because clients ignore mDNS from beyond their subnet.
+func (p *port) emit(client *wire.Client, to netip.AddrPort, payload []byte) {
 	from := addr.Gateway(client.Address)
 	if client.Static {
 		from = p.plan.Service()

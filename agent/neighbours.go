@@ -49,7 +49,7 @@ func (p *port) takeDiscovery(machine *handoff.Machine, now time.Time, f frame) {
 		p.node.Add("access_malformed", 1)
 		return
 	}
-	heard := handoff.Discovery{From: f.from, Source: m.Src, Direct: f.to != addr.Broadcast}
+	heard := handoff.Discovery{From: f.from, Source: m.Src, Network: p.Network, Direct: f.to != addr.Broadcast}
 	switch {
 	case m.Type == ndp.RouterSolicitation:
 		machine.Solicited(now, heard)
@@ -70,10 +70,10 @@ func (p *port) sendDiscovery(to addr.MAC, packet []byte) {
 	p.send(to, ethernet.EtherTypeIPv6, packet)
 }
 
-// Advertise names the mesh's DNS server, unless dhcp.dns has others in its place.
-func (p *port) Advertise(a handoff.Advert) {
+// advertise names the mesh's DNS server, unless dhcp.dns has others in its place.
+func (p *port) advertise(a handoff.Advert) {
 	const tunnelMTU = 1500
-	link, _ := p.kernel.Link(p.access.Interface)
+	link, _ := p.kernel.Link(p.Interface)
 	var dns netip.Addr
 	if p.plan.HasIPv6() && (len(p.server.DNS) == 0 || slices.Contains(p.server.DNS, p.plan.Service())) {
 		dns = p.plan.Service6()

@@ -18,7 +18,7 @@ import (
 	"smesh/agent/handoff"
 	"smesh/agent/udp"
 	"smesh/shared/addr"
-	"smesh/shared/config"
+	"smesh/shared/dataplane"
 	"smesh/shared/kernel"
 	"smesh/shared/linkstate"
 )
@@ -31,9 +31,10 @@ const (
 	framesPerClient = 200
 )
 
-// port is the packet sockets on the access interface, one for each kind of
+// port is the packet sockets on one access interface, one for each kind of
 // frame, so that a flood of one kind does not crowd out the others.
 type port struct {
+	dataplane.Port
 	node interface {
 		Do(func(time.Time)) bool
 		AfterApply(func())
@@ -43,7 +44,6 @@ type port struct {
 	kernel *kernel.Kernel
 	view   *linkstate.View
 	plan   addr.Plan
-	access config.Access
 	server dhcp.Server
 	event  events
 	mdns   func(time.Time, addr.MAC, udp.Datagram)
@@ -69,7 +69,7 @@ func udpTo(port uint32) []bpf.Instruction {
 
 // followInterface reopens the sockets when the interface has been made anew.
 func (p *port) followInterface() error {
-	link, ok := p.kernel.Link(p.access.Interface)
+	link, ok := p.kernel.Link(p.Interface)
 	if len(p.conns) > 0 && p.index == link.Index {
 		return nil
 	}
@@ -81,7 +81,7 @@ func (p *port) followInterface() error {
 		p.listen(unix.ETH_P_802_2, nil, p.takeLLC), p.listenForDiscovery(), p.listenForMDNS())
 	if err != nil {
 		p.close()
-		return fmt.Errorf("listen on %s (it needs packet sockets, module af_packet): %w", p.access.Interface, err)
+		return fmt.Errorf("listen on %s (it needs packet sockets, module af_packet): %w", p.Interface, err)
 	}
 	return nil
 }
@@ -146,7 +146,7 @@ func (p *port) read(conn *packet.Conn, take func(*handoff.Machine, time.Time, fr
 			}
 			// A promiscuous interface also shows frames for others.
 			if f.from.IsStation() && f.from != p.mac() && (f.to == p.mac() || f.to == addr.Broadcast) {
-				p.event(now, func(m *handoff.Machine) { take(m, now, f) })
+				p.event(now, func(m *handoff.Machine) { m.Admit(now, f.from, p.Network, func(now time.Time) { take(m, now, f) }) })
 			}
 		})
 	}
@@ -155,7 +155,7 @@ func (p *port) read(conn *packet.Conn, take func(*handoff.Machine, time.Time, fr
 func (p *port) flooded(dropped uint64, by addr.MAC) {
 	text, remedy := "frames are dropped: the access interface is flooded", "find the sender with tcpdump"
 	if by.IsStation() {
-		text, remedy = text+" by "+p.describe(by), "check that device"
+		text, remedy = text+" by "+describe(p.view, by), "check that device"
 	}
 	p.node.Add("access_over_rate", dropped)
 	p.node.WarnFor(refusalMemory, "access-flood", text, remedy)
@@ -203,10 +203,10 @@ func (p *port) close() {
 
 // mac is the address that clients know this router by.
 func (p *port) mac() addr.MAC {
-	if p.access.Mode == config.Associated {
+	if p.Device != p.Interface {
 		return addr.VirtualGateway
 	}
-	link, _ := p.kernel.Link(p.access.Interface)
+	link, _ := p.kernel.Link(p.Interface)
 	return link.MAC
 }
 

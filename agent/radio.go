@@ -7,6 +7,7 @@ import (
 	"smesh/agent/handoff"
 	"smesh/shared/addr"
 	"smesh/shared/config"
+	"smesh/shared/dataplane"
 	"smesh/shared/node/loop"
 	"smesh/shared/radio"
 )
@@ -27,14 +28,19 @@ type stations struct {
 		Count(counter string)
 	}
 	settings config.Settings
+	port     dataplane.Port
 	event    events
+}
+
+// overhear is for the monitor interface, which hears every network.
+func (s stations) overhear() {
+	if monitor := s.settings.Access.Monitor; monitor != "" {
+		go s.keepUp(func(ctx context.Context) error { return radio.Overhear(ctx, monitor, s.overhearer()) })
+	}
 }
 
 func (s stations) watch() {
 	access := s.settings.Access
-	if access.Monitor != "" {
-		go s.keepUp(func(ctx context.Context) error { return radio.Overhear(ctx, access.Monitor, s.overhearer()) })
-	}
 	r, err := radio.Open()
 	if err != nil {
 		return
@@ -46,7 +52,7 @@ func (s stations) watch() {
 	go func() {
 		defer r.Close()
 		for s.node.Sleep(poll) {
-			listed, _ := r.Stations(access.Interface) // none, unless it is a radio
+			listed, _ := r.Stations(s.port.Interface) // none, unless it is a radio
 			for _, station := range listed {
 				if station.Inactive > staleSignal {
 					station.Signal = 0
@@ -57,13 +63,19 @@ func (s stations) watch() {
 	}()
 	if access.Mode == config.Associated {
 		go s.keepUp(func(ctx context.Context) error {
-			return r.Departures(ctx, access.Interface, func(mac addr.MAC) { s.tell(handoff.Station{Sign: handoff.Departed, MAC: mac}) })
+			return r.Departures(ctx, s.port.Interface, func(mac addr.MAC) { s.tell(handoff.Station{Sign: handoff.Departed, MAC: mac}) })
 		})
 	}
 }
 
 func (s stations) tell(station handoff.Station) {
-	s.node.Do(func(now time.Time) { s.event(now, func(m *handoff.Machine) { m.Station(now, station) }) })
+	s.node.Do(func(now time.Time) {
+		s.event(now, func(m *handoff.Machine) {
+			if station.Sign == handoff.Overheard || m.IsOn(station.MAC, s.port.Network) {
+				m.Station(now, station)
+			}
+		})
+	})
 }
 
 // overhearer passes on one frame of each station per active interval, so that

@@ -100,6 +100,7 @@ func (g *gateway) update(now time.Time) {
 		findings.Fault6, findings.Cut6 = g.sides[addr.IPv6].prober.Fault(), g.sides[addr.IPv6].prober.Cut()
 	}
 	g.uplink.Publish(now, findings)
+	g.node.Publish(wire.Record{Inlets: g.inlets()})
 	g.wired.FollowMesh(now)
 	nat.Limit(g.node.Kernel, g.node.Plan, g.room.Limit())
 	for _, s := range g.sides {

@@ -59,6 +59,9 @@ func (m *Machine) arrive(now time.Time, c *client, lease wire.Client, reason wir
 // take joins a client's data group with the next turn.
 func (m *Machine) take(now time.Time, c *client, lease wire.Client, reason wire.Reason) bool {
 	held, leased := m.view.Lease(c.mac)
+	if m.view.Blocked(lease.Station()) {
+		return false
+	}
 	if (!leased || costs(*held.Client, lease)) && !c.paid && !m.afford(now, lease.Station()) {
 		return false
 	}
@@ -103,7 +106,9 @@ func (m *Machine) take(now time.Time, c *client, lease wire.Client, reason wire.
 }
 
 // costs reports whether a change must be paid for. A lease that began in IPv6 is taken up free of charge.
-func costs(held, wanted wire.Client) bool { return !sameLease(held, wanted) && !held.Only6.IsValid() }
+func costs(held, wanted wire.Client) bool {
+	return held.Network != wanted.Network || !sameLease(held, wanted) && !held.Only6.IsValid()
+}
 
 // sameLease compares what a client can change by asking.
 func sameLease(a, b wire.Client) bool {
@@ -163,7 +168,11 @@ func (m *Machine) follow(now time.Time, mac addr.MAC) {
 		c.claim, c.leaseEnd = own, now.Add(m.settings.DHCP.LeaseTime)
 		m.claims++
 	}
+	if claimed && m.view.Blocked(own.Station()) {
+		m.release(now, c)
+	}
 	if lease, ok := m.view.Lease(mac); ok {
+		m.followNetwork(now, c, lease)
 		m.settleAddress(lease)
 		m.settleSubnet(now, lease)
 		if c == nil && !lease.Away && !lease.Router.Reachable {

@@ -19,6 +19,8 @@ type client struct {
 	mac     addr.MAC
 	claim   *wire.Client // as published
 	heardAt time.Time
+	// network is the one on which all that we know of it was learnt.
+	network string
 	// leaseEnd is when our claim lapses unless the client is heard.
 	leaseEnd    time.Time
 	activeUntil time.Time
@@ -87,6 +89,9 @@ func (m *Machine) track(now time.Time, mac addr.MAC) *client {
 			return nil
 		}
 		c = &client{mac: mac, heardAt: now, presence: presence{since: now, shownAt: now}}
+		if lease, leased := m.view.Lease(mac); leased {
+			c.network = lease.Network
+		}
 		m.clients[mac] = c
 		heap.Push(&m.agenda, c)
 	}

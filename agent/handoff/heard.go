@@ -20,6 +20,7 @@ type ARP struct {
 	From           addr.MAC
 	Sender, Target netip.Addr
 	Reply          bool
+	Network        string
 	// Direct says that the frame was addressed to this router alone.
 	Direct bool
 }
@@ -86,9 +87,9 @@ func (m *Machine) listed(now time.Time, s Station) *client {
 
 // Sent takes a packet that a client sent through this router without being
 // served here. It reports whether the source address is the client's own.
-func (m *Machine) Sent(now time.Time, mac addr.MAC, source netip.Addr) bool {
-	lease, ok := m.identify(now, mac, source)
-	if !ok {
+func (m *Machine) Sent(now time.Time, mac addr.MAC, network string, source netip.Addr) bool {
+	lease, ok := m.identify(now, mac, network, source)
+	if lease.Network = network; !ok {
 		return false
 	}
 	if c := m.welcome(now, lease); c != nil {
@@ -100,9 +101,9 @@ func (m *Machine) Sent(now time.Time, mac addr.MAC, source netip.Addr) bool {
 	return true
 }
 
-func (m *Machine) identify(now time.Time, station addr.MAC, source netip.Addr) (wire.Client, bool) {
+func (m *Machine) identify(now time.Time, station addr.MAC, network string, source netip.Addr) (wire.Client, bool) {
 	if source.Is6() {
-		return m.identify6(now, station, source)
+		return m.identify6(now, station, network, source)
 	}
 	return m.book.Identify(station, source, true)
 }
@@ -131,7 +132,7 @@ func (m *Machine) HearARP(now time.Time, p ARP) bool {
 	probed = probed && p.Reply
 	forGateway := !p.Reply && (p.Target == m.plan.Service() || (addr.LeadsBlock(p.Sender) && p.Target == addr.Gateway(p.Sender)))
 	lease, ok := m.book.Identify(p.From, p.Sender, probed || (forGateway && p.Target == m.plan.Service()))
-	if !ok {
+	if lease.Network = p.Network; !ok {
 		return false
 	}
 	c := m.sight(now, sighting{lease: lease, probed: probed, beat: beat, direct: p.Direct})

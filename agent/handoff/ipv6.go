@@ -32,8 +32,9 @@ type Advert struct {
 
 // Discovery is a neighbour discovery message from a station.
 type Discovery struct {
-	From   addr.MAC
-	Source netip.Addr
+	From    addr.MAC
+	Source  netip.Addr
+	Network string
 	// Direct says that the frame was addressed to this router alone.
 	Direct bool
 }
@@ -89,17 +90,17 @@ func (m *Machine) hear6(now time.Time, d Discovery) *client {
 	}
 	if !d.Source.IsUnspecified() {
 		m.serve(now, wire.Client{MAC: d.From}, lease.Request{
-			Kind: lease.Solicit, MAC: d.From, Address: d.Source, Direct: d.Direct, Answer: func(netip.Addr) {},
+			Kind: lease.Solicit, MAC: d.From, Address: d.Source, Network: d.Network, Direct: d.Direct, Answer: func(netip.Addr) {},
 		}, true)
 	}
 	return nil
 }
 
 // identify6 is Book.Identify for IPv6. A station that uses a /64 that is not its own is told to stop.
-func (m *Machine) identify6(now time.Time, station addr.MAC, source netip.Addr) (wire.Client, bool) {
+func (m *Machine) identify6(now time.Time, station addr.MAC, network string, source netip.Addr) (wire.Client, bool) {
 	leases := m.view.Station(station)
 	if len(leases) == 0 && m.book.MayAdopt(station, m.plan.SubnetOf(source)) {
-		m.hear6(now, Discovery{From: station, Source: source, Direct: true})
+		m.hear6(now, Discovery{From: station, Source: source, Network: network, Direct: true})
 	}
 	if holder, held := m.view.Holder(source); held && holder.Station() == station {
 		l := *holder.Client

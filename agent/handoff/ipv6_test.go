@@ -84,7 +84,7 @@ func TestASilentClientIsAdvertisedToAgainAndOneThatForgesIsToldToStop(t *testing
 		t.Fatalf("it has not been told %s again", own)
 	}
 	r.do(func(m *handoff.Machine) {
-		if m.Sent(w.Now, s.mac, other.prefix.Addr().Next()) {
+		if m.Sent(w.Now, s.mac, "", other.prefix.Addr().Next()) {
 			t.Error("another's address passes for its own")
 		}
 	})

@@ -72,6 +72,8 @@ type Machine struct {
 	searches searches
 	shares   shares
 	waiting  []waiting
+	// crossing holds the last frame of each station that waits to change network.
+	crossing map[addr.MAC]func(time.Time)
 	// calledAt is when the last roll call began.
 	calledAt time.Time
 	// revision counts the changes to the mesh's claims.
@@ -89,7 +91,7 @@ type Machine struct {
 func New(settings config.Settings, plan addr.Plan, view *linkstate.View, out Output) *Machine {
 	m := &Machine{
 		settings: settings, plan: plan, view: view, out: out,
-		book: lease.NewBook(view, plan, settings.DHCP.Fixed), clients: map[addr.MAC]*client{},
+		book: lease.NewBook(view, plan, settings.DHCP.Fixed), clients: map[addr.MAC]*client{}, crossing: map[addr.MAC]func(time.Time){},
 		searches: searches{answered: map[addr.NodeID]uint32{}, probes: rate.NewLimiter(searchProbes, searchProbes)},
 	}
 	m.mode = map[config.Mode]mode{
@@ -133,6 +135,10 @@ func (m *Machine) near(p *linkstate.Peer) bool {
 // Updates takes what another router says in some control groups.
 func (m *Machine) Updates(now time.Time, from addr.NodeID, updates []wire.Update) {
 	for _, u := range updates {
+		if u.Elsewhere {
+			m.verify(now, u.Client)
+			continue
+		}
 		if m.clients[u.Client] == nil && u.Bid == nil { // a bid can overtake its request
 			continue
 		}

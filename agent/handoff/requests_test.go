@@ -103,7 +103,7 @@ func TestNobodySendsUnderAnothersAddress(t *testing.T) {
 	victim, thief := served(t, w, r), served(t, w, r)
 	for _, mac := range []addr.MAC{thief.mac, {2, 7}} {
 		for _, source := range []netip.Addr{victim.address, addr.Gateway(victim.address), w.Plan.Service(), r.View().Self().Address} {
-			if r.machine.Sent(w.Now, mac, source) {
+			if r.machine.Sent(w.Now, mac, "", source) {
 				t.Errorf("%s may send as %s", mac, source)
 			}
 		}

@@ -39,6 +39,8 @@ const (
 	OverShare
 	// NoSubnet is a mesh whose IPv6 prefix is used up. The station still gets IPv4.
 	NoSubnet
+	// Forged is a MAC that shows on one network while its client still answers on another.
+	Forged
 )
 
 // presence is what shows whether a client is still there.

@@ -26,7 +26,7 @@ func TestNoChurnCostsMoreThanItsShareOrKeepsANewcomerOut(t *testing.T) {
 		},
 		"addresses": func(r *router, i int) {
 			r.do(func(m *handoff.Machine) {
-				m.Sent(r.world.Now, rogue, netip.AddrFrom4([4]byte{10, 9, byte(i >> 8), byte(i)}))
+				m.Sent(r.world.Now, rogue, "", netip.AddrFrom4([4]byte{10, 9, byte(i >> 8), byte(i)}))
 			})
 		},
 		"names":   func(r *router, i int) { r.request(lease.Request{Kind: lease.Commit, MAC: rogue, Name: fmt.Sprint(i)}) },
@@ -106,7 +106,7 @@ func TestIdleDeviceDoesNotPullItsSteeredStationBack(t *testing.T) {
 		a, b := w.routers[0], w.routers[1]
 		host, vm := served(t, w, a).talk(), w.station()
 		vm.mac, vm.loss, vm.static, vm.address = host.mac, host.loss, true, netip.MustParseAddr("10.7.7.7")
-		a.do(func(m *handoff.Machine) { m.Sent(w.Now, vm.mac, vm.address) })
+		a.do(func(m *handoff.Machine) { m.Sent(w.Now, vm.mac, "", vm.address) })
 		host.loss[b] = 0.5
 		w.Run(time.Minute)
 		handoffs := host.countHandoffs()

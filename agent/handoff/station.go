@@ -28,7 +28,9 @@ func (m *Machine) bringAlong(now time.Time, first *client) {
 	for _, l := range m.view.Station(first.claim.Station()) {
 		if c := m.track(now, l.MAC); c != nil && !m.leads(c) {
 			c.heardAt, c.meter, c.steering = now, first.meter, steering{}
-			m.take(now, c, *l.Client, wire.ReasonStation)
+			lease := *l.Client
+			lease.Network = first.claim.Network
+			m.take(now, c, lease, wire.ReasonStation)
 		}
 	}
 }
@@ -59,7 +61,7 @@ func (m *Machine) replaceOwn(now time.Time, fixed wire.Client) {
 		if own := m.refresh(now, old.MAC); own != nil {
 			m.release(now, c)
 			own.paid, own.meter, own.steering = true, c.meter, steering{}
-			m.take(now, own, wire.Client{MAC: old.MAC, Address: fixed.Address, Name: old.Name, Static: true}, wire.ReasonHeard)
+			m.take(now, own, wire.Client{MAC: old.MAC, Address: fixed.Address, Name: old.Name, Network: fixed.Network, Static: true}, wire.ReasonHeard)
 		}
 	})
 }

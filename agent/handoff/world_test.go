@@ -220,7 +220,7 @@ func (s *station) talk() *station {
 	if s.gateway != nil {
 		s.send(s.gateway, func(r *router, m *handoff.Machine) {
 			if !s.memberAt(r) {
-				m.Sent(s.world.Now, s.mac, s.address)
+				m.Sent(s.world.Now, s.mac, "", s.address)
 			}
 			m.Traffic(s.world.Now, s.address)
 			if gateway := s.world.Nodes[0]; s.world.tunnels {

@@ -34,6 +34,8 @@ type Request struct {
 	XID        uint32
 	Address    netip.Addr
 	Name       string
+	// Network is that of the interface on which it came.
+	Network string
 	// Renewing says that the client is using Address.
 	Renewing bool
 	// Direct says that the frame was addressed to this router alone.
@@ -48,7 +50,7 @@ type Request struct {
 // come from us, or its first free hash.
 func (b *Book) Grant(l wire.Client, r Request) (wire.Client, bool) {
 	var first []netip.Addr
-	granted := wire.Client{MAC: l.MAC, Behind: l.Behind, Device: r.Device, ID: r.ID, Name: r.Name}
+	granted := wire.Client{MAC: l.MAC, Behind: l.Behind, Device: r.Device, ID: r.ID, Name: r.Name, Network: r.Network}
 	if r.Kind == Solicit {
 		granted.Only6, granted.Idle, granted.Subnet = r.Address, r.Address.IsLinkLocalUnicast(), b.plan.SubnetOf(r.Address)
 	}

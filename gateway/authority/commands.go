@@ -12,7 +12,8 @@ import (
 )
 
 // Commands are the authority's part of smesh-gateway's command line.
-var Commands = []func(*cli.Env) *cobra.Command{inviteCommand, membersCommand, revokeCommand, rotateCommand, trustCommand, settingsCommand, passphraseCommand, lookupCommand}
+var Commands = []func(*cli.Env) *cobra.Command{inviteCommand, membersCommand, revokeCommand, rotateCommand, trustCommand, settingsCommand, passphraseCommand, lookupCommand,
+	blockCommand, unblockCommand, blockedCommand}
 
 func inviteCommand(e *cli.Env) *cobra.Command {
 	var request InviteRequest

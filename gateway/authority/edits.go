@@ -150,6 +150,9 @@ const (
 	CommandRevoke       control.Command = "revoke"        // a name or ID, Outcome
 	CommandRotate       control.Command = "rotate"        // Outcome
 	CommandTrust        control.Command = "trust"         // a name or ID, Outcome
+	CommandBlock        control.Command = "block"         // a MAC, an address or a name, Outcome
+	CommandUnblock      control.Command = "unblock"       // likewise
+	CommandBlocked      control.Command = "blocked"       // []policy.Block
 	CommandMembers      control.Command = "members"       // []Member
 )
 
@@ -174,6 +177,9 @@ type Outcome struct {
 	KeyEpoch uint64 `json:"key_epoch"`
 	// Node is the one that the edit was about, if any.
 	Node Member `json:"node,omitzero"`
+	// Client is the like for a block, and TooOld names the nodes that cannot keep it.
+	Client policy.Block `json:"client,omitzero"`
+	TooOld []string     `json:"too_old,omitempty"`
 }
 
 const (
@@ -207,6 +213,9 @@ func (s *service) handleCommands() {
 	handle(s, CommandRevoke, current, drafted(s, s.revoke))
 	handle(s, CommandTrust, current, drafted(s, s.addSigner))
 	handle(s, CommandRotate, current, drafted(s, s.rotate))
+	handle(s, CommandBlock, current, drafted(s, s.block))
+	handle(s, CommandUnblock, current, drafted(s, s.unblock))
+	handle(s, CommandBlocked, always, s.blocked)
 	handle(s, CommandMembers, always, func(time.Time, control.None) ([]Member, error) { return s.members(), nil })
 	handle(s, CommandDiffSettings, current, s.diffSettings)
 	handle(s, CommandShowSettings, always, s.showSettings)

@@ -24,6 +24,7 @@ var promises = []promise{
 	{"uplink.without_exit: block", func(s config.Settings) bool { return s.Uplink.WithoutExit == config.Block }, (*linkstate.Peer).IsSite, wire.FeatureExits},
 	{"the backbone's settings", setsBackbone, hasLinksByAir, wire.FeatureRadio},
 	{"the Wi-Fi's security", setsSecurity, servesClients, wire.FeatureRadio},
+	{"networks", func(s config.Settings) bool { return s.ReachDigest() != 0 }, (*linkstate.Peer).CarriesClients, wire.FeatureNetworks},
 }
 
 // checkEnforceable names the nodes that could not keep what mesh-wide settings

@@ -40,7 +40,7 @@ func (q query) isMAC(mac addr.MAC) bool  { return mac != addr.MAC{} && mac == q.
 func (q query) isAddr(a netip.Addr) bool { return a.IsValid() && a == q.address }
 func (q query) isMember(m Member) bool   { return q.isName(m.Name) || q.isName(m.ID.String()) }
 func (q query) isClient(c control.Client) bool {
-	return q.isName(c.Name) || q.isMAC(c.MAC) || q.isMAC(c.Station) || q.isAddr(c.Address)
+	return q.isName(c.Name) || q.isMAC(c.MAC) || q.isMAC(c.Station) || q.isAddr(c.Address) || c.Prefix6.Contains(q.address)
 }
 
 func (q query) isNode(n control.Node) bool {

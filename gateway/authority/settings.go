@@ -32,6 +32,7 @@ var effects = map[string]string{
 	"dhcp.fixed":       "a client whose address changes loses its connections",
 	"dhcp.dns":         "clients learn it as they renew their leases",
 	"access.isolate":   "it holds for open connections between clients too",
+	"networks":         "it holds for open connections between clients too",
 	"radio.ssid":       "every client is cut off until it joins the new network",
 	"radio.passphrase": "every client is cut off until it has the new one",
 	"radio.security":   "every client is cut off, and may have to be told of the network anew",

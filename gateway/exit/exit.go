@@ -54,7 +54,7 @@ func Start(k *kernel.Kernel, view *linkstate.View, plan addr.Plan, s config.Sett
 	if !Blocks(s.Uplink) {
 		return r, nil
 	}
-	return r, k.SetTableNow(blockTable(plan, clientDevices(s.Access), s.Uplink.Interface))
+	return r, k.SetTableNow(blockTable(plan, dataplane.ClientDevices(s.Access), s.Uplink.Interface))
 }
 
 // Follow takes each change of the view.
@@ -132,13 +132,6 @@ func (e elements) replace(k *kernel.Kernel, table nft.TableID, set string, next 
 		k.SetElement(table, set, []byte(key), value)
 	}
 	return next
-}
-
-func clientDevices(access config.Access) []string {
-	if access.Interface == "" {
-		return []string{kernel.TunnelDevice}
-	}
-	return []string{kernel.TunnelDevice, dataplane.AccessDevice(access)}
 }
 
 func nodesChanged(c linkstate.Change) bool { return c.Topology || len(c.Nodes) > 0 }

@@ -32,7 +32,7 @@ type relay struct {
 }
 
 func newRelay(t tunnels, s config.Settings) *relay {
-	t.devices, t.priority = clientDevices(s.Access), relayPriority
+	t.devices, t.priority = dataplane.ClientDevices(s.Access), relayPriority
 	return &relay{tunnels: t, id: nft.TableID{Family: t.TableFamily, Name: "smesh_relay"}, settings: s.Uplink}
 }
 

@@ -77,11 +77,8 @@ type NAT struct {
 func New(k *kernel.Kernel, plan addr.Plan, space addr.Space, settings config.Uplink, access config.Access) *NAT {
 	n := &NAT{
 		dialect: dialectOf(space), kernel: k, settings: settings, routed: space.Family == addr.IPv6 && settings.IPv6 == config.IPv6Routed,
-		nodes: plan.Nodes(), clientDevices: []string{kernel.TunnelDevice},
+		nodes: plan.Nodes(), clientDevices: dataplane.ClientDevices(access),
 		forwards: map[owner.Flow]addr.NodeID{}, roamed: map[netip.Addr]int{},
-	}
-	if access.Interface != "" {
-		n.clientDevices = append(n.clientDevices, dataplane.AccessDevice(access))
 	}
 	if n.Family == addr.IPv4 {
 		k.Route(settings.Interface)

@@ -76,7 +76,7 @@ What radio.hook has started is stopped.`, func(ctx context.Context) error {
 func (e *Env) doctorCommand() *cobra.Command {
 	return e.OfferJSON(command("doctor", "Find what keeps this machine from serving the mesh", `Checks kernel features, interfaces, MTUs, the key, other firewalls, a rival
 DHCP server and the running daemon, and gives the remedy for each fault. It
-changes nothing, and sends one DHCP request on the access interface.`, func(ctx context.Context) error {
+changes nothing, and sends one DHCP request on each access interface.`, func(ctx context.Context) error {
 		settings, err := e.Settings()
 		if err != nil {
 			return err

@@ -115,7 +115,7 @@ func (e *Env) clientsCommand() *cobra.Command {
 
 // Clients is the table of `clients`.
 var Clients = Table[control.Client]{
-	Header: []string{"NAME", "ADDRESS", "MAC", "ROUTER", "QUALITY", "PREFIX6"},
+	Header: []string{"NAME", "ADDRESS", "MAC", "ROUTER", "QUALITY", "PREFIX6", "NETWORK"},
 	Row: func(c control.Client) []string {
 		router, quality := cmp.Or(c.Router, "away"), ""
 		others := slices.DeleteFunc(slices.Clone(c.Members), func(member string) bool { return member == c.Router })
@@ -128,7 +128,7 @@ var Clients = Table[control.Client]{
 		if c.Exit != "" {
 			router += ", to " + byLine(c.Exit, c.Line)
 		}
-		return []string{c.Name, address(c.Address), c.MAC.String(), router, quality, network(c.Prefix6)}
+		return []string{c.Name, address(c.Address), c.MAC.String(), router, quality, network(c.Prefix6), c.Network}
 	},
 	Order: func(a, b control.Client) int { return a.Address.Compare(b.Address) },
 }

@@ -3,6 +3,7 @@ package config
 import (
 	"cmp"
 	"fmt"
+	"hash/crc32"
 	"slices"
 	"strings"
 
@@ -30,9 +31,20 @@ type Port struct{ Network, Interface string }
 // Ports returns the networks that this node serves, the default one first.
 func (a Access) Ports() []Port {
 	if a.Interface == "" {
-		return nil
+		return a.Networks
 	}
 	return append([]Port{{DefaultNetwork, a.Interface}}, a.Networks...)
+}
+
+// Serves is false on a node with no clients of its own.
+func (a Access) Serves() bool { return a.Interface != "" || len(a.Networks) > 0 }
+
+// Setting returns the key that names the interface.
+func (p Port) Setting() string {
+	if p.Network == DefaultNetwork {
+		return "access.interface"
+	}
+	return "access.networks"
 }
 
 // Network finds a network by name. The default one need not be listed. Nor need another,
@@ -58,6 +70,17 @@ func (s Settings) Reaches(from, to string) bool {
 		return known && !n.Isolate && !s.Access.Isolate
 	}
 	return slices.Contains(n.Reach, to) && !s.Access.Isolate
+}
+
+// ReachDigest tells apart settings that differ in who reaches whom. It is zero
+// for those with one network that is open.
+func (s Settings) ReachDigest() (digest uint32) {
+	for _, n := range s.Networks {
+		if n.Name != DefaultNetwork || n.Isolate || len(n.Reach) > 0 {
+			digest += crc32.ChecksumIEEE(fmt.Append(nil, n.Name, n.Isolate, slices.Sorted(slices.Values(n.Reach))))
+		}
+	}
+	return digest
 }
 
 var networkName = kind[string]{"a name of 1 to 15 letters, digits, - and _", func(text string) (string, bool) {

@@ -19,7 +19,7 @@ func Effective(path string, role Role, meshWide []byte) (string, error) {
 func format(s Settings, role Role) string {
 	var out outline
 	for _, one := range table(&s) {
-		if one.appliesTo(role) && (s.Access.Interface != "" || !one.needsAccess()) {
+		if one.appliesTo(role) && (s.Access.Serves() || !one.needsAccess()) {
 			indent, leaf := out.enter(one, "")
 			out.WriteString(strings.Replace(indent+leaf+": "+one.value.show()+"\n", ": \n", ":\n", 1))
 		}

@@ -77,7 +77,7 @@ func (l *loader) checkLocal(role Role) {
 
 // checkAccess catches a router that would turn into a relay by an oversight.
 func (l *loader) checkAccess() {
-	if _, set := l.origins["access.interface"]; set {
+	if _, set := l.origins["access.interface"]; set || l.settings.Access.Serves() || l.wrong.about("access.networks") {
 		return
 	}
 	for _, s := range l.known {

@@ -14,39 +14,59 @@ var bridge = nft.TableID{Family: nftables.TableFamilyBridge, Name: "smesh"}
 
 const setPorts = "ports"
 
-// GuardBridge keeps the clients on an access bridge from speaking for its router, or
-// for each other's addresses. It is to follow each change of the interfaces.
-func (p *Plane) GuardBridge() error {
-	ports := p.kernel.Ports(p.access.Interface)
-	if !p.hasIPv6() || p.access.Isolate || len(ports)+len(p.ports) == 0 {
+// GuardBridges keeps the clients on an access bridge from speaking for its router or for each
+// other's addresses, and blocked ones from all others. It is to follow each change of the
+// interfaces, and of the blocks.
+func (p *Plane) GuardBridges() error {
+	var ports, blocked [][]byte
+	for _, port := range p.ports {
+		for _, name := range p.kernel.Ports(port.Interface) {
+			if !p.isolates(port) {
+				ports = append(ports, nft.Name(name))
+			}
+		}
+	}
+	for _, station := range p.view.BlockedStations() {
+		blocked = append(blocked, station.Hardware())
+	}
+	if len(ports) == 0 || !p.hasIPv6() && len(blocked) == 0 {
+		p.kernel.DeleteTable(bridge)
 		return nil
 	}
 	if err := p.kernel.CanFilterBridges(); err != nil {
 		return err
 	}
-	for _, name := range p.ports {
-		p.kernel.DeleteElement(bridge, setPorts, nft.Name(name))
-	}
-	for _, name := range ports {
-		p.kernel.SetElement(bridge, setPorts, nft.Name(name), nil)
-	}
-	p.ports = ports
+	p.replaceBridgeSet(setPorts, &p.bridged, ports)
+	p.replaceBridgeSet(setBlocked, &p.barred, blocked)
 
 	ip := nft.For(addr.IPv6)
 	icmp := nft.Of(nft.Meta(expr.MetaKeyPROTOCOL, 2).Is(nft.Port(unix.ETH_P_IPV6)...), ip.ICMP)
 	neighbourly := nft.Of(icmp, nft.ICMPType.Between(neighbourSolicit, neighbourAdvert))
 	target := nft.Payload(expr.PayloadBaseTransportHeader, 8, 16)
-	p.kernel.SetTable(nft.Table{TableID: bridge, Sets: []nftables.Set{interfaces(setPorts)}, Chains: []nft.Chain{
+	sets := []nftables.Set{interfaces(setPorts), {Name: setBlocked, KeyType: nftables.TypeEtherAddr}}
+	p.kernel.SetTable(nft.Table{TableID: bridge, Sets: sets, Chains: []nft.Chain{
 		{Name: "forward", Hook: nftables.ChainHookForward, Priority: beforeFilter, Rules: []nft.Rule{
-			nft.Of(icmp, nft.Member(setPorts, nft.In), nft.Goto("discovery")),
+			nft.Of(nft.Member(setBlocked, nft.EtherSrc), nft.Member(setPorts, nft.In), nft.Drop),
+			nft.Of(nft.Member(setBlocked, nft.Payload(expr.PayloadBaseLLHeader, 0, 6)), nft.Member(setPorts, nft.In), nft.Drop),
+			nft.If(p.hasIPv6(), icmp, nft.Member(setPorts, nft.In), nft.Goto("discovery")),
 		}},
 		{Name: "discovery", Rules: []nft.Rule{
 			nft.Of(icmp, nft.ICMPType.Is(routerAdvertisement), nft.Drop),
 			nft.Of(icmp, nft.ICMPType.Is(redirect), nft.Drop),
 			nft.Of(icmp, ip.Src.Is(addr.Router.AsSlice()...), nft.Drop),
 			nft.Of(neighbourly, target.Is(addr.Router.AsSlice()...), nft.Drop),
-			nft.Of(neighbourly, target.Within(p.plan.Prefix6()), nft.Drop),
+			nft.If(p.hasIPv6(), neighbourly, target.Within(p.plan.Prefix6()), nft.Drop),
 		}},
 	}})
 	return nil
+}
+
+func (p *Plane) replaceBridgeSet(set string, keys *[][]byte, next [][]byte) {
+	for _, key := range *keys {
+		p.kernel.DeleteElement(bridge, set, key)
+	}
+	for _, key := range next {
+		p.kernel.SetElement(bridge, set, key, nil)
+	}
+	*keys = next
 }

@@ -65,6 +65,10 @@ func (p *Plane) routeClient(f *family, a netip.Addr) {
 	if len(group) == 0 && lease.Router.Reachable {
 		group = []linkstate.Claim{lease}
 	}
+	blocked, device := p.view.Blocked(lease.Station()), p.deviceOf(lease.Network)
+	p.setMember(f.table, setBlocked, a.AsSlice(), blocked)
+	// An earlier run may have claimed it on a network that is no longer served here.
+	group = slices.DeleteFunc(group, func(c linkstate.Claim) bool { return blocked || c.Router == p.view.Self() && device == "" })
 	own := slices.IndexFunc(group, func(c linkstate.Claim) bool { return c.Router == p.view.Self() })
 	if own > 0 {
 		group[0], group[own] = group[own], group[0]
@@ -74,9 +78,9 @@ func (p *Plane) routeClient(f *family, a netip.Addr) {
 		// No ICMP error: it would end connections that are about to have a router again.
 		p.kernel.SetRoute(kernel.Route{Table: MeshTable, To: addr.Held(a), Kind: kernel.Blackhole})
 	case own >= 0 && f.is6():
-		p.kernel.SetRoute(kernel.Route{Table: MeshTable, To: addr.Held(a), Kind: kernel.Via, Device: AccessDevice(p.access), Next: addr.NextHop(a)})
+		p.kernel.SetRoute(kernel.Route{Table: MeshTable, To: addr.Held(a), Kind: kernel.Via, Device: device, Next: addr.NextHop(a)})
 	case own >= 0:
-		p.kernel.SetRoute(kernel.Route{Table: MeshTable, To: addr.Held(a), Device: AccessDevice(p.access)})
+		p.kernel.SetRoute(kernel.Route{Table: MeshTable, To: addr.Held(a), Device: device})
 	default:
 		p.tunnel(MeshTable, addr.Held(a), group[0].Router.Address)
 	}
@@ -86,33 +90,36 @@ func (p *Plane) routeClient(f *family, a netip.Addr) {
 	} else {
 		p.kernel.DeleteElement(f.table, mapSecond, a.AsSlice())
 	}
-	if p.access.Interface != "" {
-		p.kernel.SetElement(f.table, setLeased, station(lease.Station(), a), nil)
+	if p.serves() {
+		p.setMember(f.table, setLeased, station(lease.Station(), a), !blocked)
+		p.relate(f, a, lease.Client)
 		p.serve(f, a, lease.Client, own >= 0, own >= 0 && !group[0].Away && !group[0].Idle)
 	}
 }
 
 // serve wants what delivers to a client here, or no longer does.
 func (p *Plane) serve(f *family, a netip.Addr, c *wire.Client, delivers, present bool) {
-	device, hop := AccessDevice(p.access), addr.Pick(f.Family, a, addr.NextHop(a))
+	hop := addr.Pick(f.Family, a, addr.NextHop(a))
 	p.noteServed(f, a, present)
 	p.setMember(f.table, setServed, station(c.Station(), a), present)
-	if delivers {
-		p.kernel.SetNeighbour(device, hop, c.Station())
-	} else {
-		p.kernel.DeleteNeighbour(device, hop)
+	for _, port := range p.ports {
+		if delivers && port.Network == c.Network {
+			p.kernel.SetNeighbour(port.Device, hop, c.Station())
+		} else {
+			p.kernel.DeleteNeighbour(port.Device, hop)
+		}
 	}
 	if f.is4() {
-		p.serveLink(a, delivers && !c.Static)
+		p.serveLink(a, p.deviceOf(c.Network), delivers && !c.Static)
 	}
 }
 
 // serveLink lets a client ping the gateway of its /29, and ask it for names.
-func (p *Plane) serveLink(client netip.Addr, on bool) {
+func (p *Plane) serveLink(client netip.Addr, device string, on bool) {
 	gateway := kernel.Host(addr.Gateway(client))
 	p.setMember(ipv4, setLinks, nft.Key(client.AsSlice(), gateway.Addr().AsSlice()), on)
 	if on {
-		p.kernel.SetRoute(kernel.Route{Table: kernel.LocalTable, To: gateway, Kind: kernel.Local, Device: AccessDevice(p.access)})
+		p.kernel.SetRoute(kernel.Route{Table: kernel.LocalTable, To: gateway, Kind: kernel.Local, Device: device})
 	} else {
 		p.kernel.DeleteRoute(kernel.LocalTable, gateway)
 	}
@@ -124,6 +131,8 @@ func (p *Plane) forget(f *family, a netip.Addr, mac addr.MAC) {
 	p.kernel.DeleteElement(f.table, setClients, a.AsSlice())
 	p.kernel.DeleteElement(f.table, mapSecond, a.AsSlice())
 	p.kernel.DeleteElement(f.table, setLeased, station(mac, a))
+	p.kernel.DeleteElement(f.table, setBlocked, a.AsSlice())
+	p.relate(f, a, nil)
 	p.serve(f, a, &wire.Client{MAC: mac}, false, false)
 }
 

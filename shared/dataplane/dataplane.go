@@ -33,11 +33,13 @@ const (
 
 // Plane is one node's forwarding.
 type Plane struct {
-	kernel  *kernel.Kernel
-	view    *linkstate.View
-	plan    addr.Plan
-	access  config.Access
-	gateway bool
+	kernel   *kernel.Kernel
+	view     *linkstate.View
+	plan     addr.Plan
+	access   config.Access
+	gateway  bool
+	ports    []Port
+	networks networks
 
 	self    netip.Addr
 	online  netip.Addr // the alias, once the machine has it
@@ -45,13 +47,15 @@ type Plane struct {
 	nodes   map[netip.Addr]bool
 	// families has IPv6 after IPv4, unless that is off or the node a relay.
 	families []*family
-	ports    []string // of the access bridge
+	// bridged and barred are the elements of the bridges' sets.
+	bridged, barred [][]byte
 }
 
 // New wants the devices, switches and rules that do not depend on the mesh.
-func New(k *kernel.Kernel, view *linkstate.View, plan addr.Plan, access config.Access, role config.Role) *Plane {
+func New(k *kernel.Kernel, view *linkstate.View, plan addr.Plan, s config.Settings, role config.Role) *Plane {
 	p := &Plane{
-		kernel: k, view: view, plan: plan, access: access, gateway: role == config.Gateway,
+		kernel: k, view: view, plan: plan, access: s.Access, gateway: role == config.Gateway,
+		ports: Ports(s.Access), networks: newNetworks(s),
 	}
 	for _, space := range plan.Spaces() {
 		if space.Family == addr.IPv4 || p.hasClients() {
@@ -63,42 +67,31 @@ func New(k *kernel.Kernel, view *linkstate.View, plan addr.Plan, access config.A
 	p.route(kernel.TunnelDevice)
 	Forward(k, plan, kernel.TunnelDevice)
 	p.routeOwn()
-	if access.Interface != "" {
-		p.prepareAccess()
+	for _, port := range p.ports {
+		p.preparePort(port)
+	}
+	if p.serves() && !p.gateway { // for the reverse path check of a re-tunnelled packet
+		k.SetRule(kernel.Rule{Priority: DefaultPriority, In: kernel.TunnelDevice, Table: DefaultTable})
 	}
 	k.SetElement(ipv4, setBackbone, nft.Name("lo"), nil)
 	p.closeGates()
 	return p
 }
 
-// AccessDevice returns the device on which client packets come and go, if any.
-func AccessDevice(access config.Access) string {
-	if access.Interface != "" && access.Mode == config.Associated {
-		return kernel.AccessDevice
+func (p *Plane) preparePort(port Port) {
+	if p.keepIPv6Off(port.Device); port.Device != port.Interface {
+		p.kernel.SetDevice(kernel.VirtualGateway(port.Device, port.Interface))
+		p.kernel.SetSwitch(kernel.IPv6Switch(port.Interface, "disable_ipv6"), "1")
 	}
-	return access.Interface
-}
-
-func (p *Plane) prepareAccess() {
-	device := AccessDevice(p.access)
-	if device == kernel.AccessDevice {
-		p.kernel.SetDevice(kernel.VirtualGateway(p.access.Interface))
-	}
-	for _, name := range []string{device, p.access.Interface} {
+	for _, name := range port.names() {
 		p.kernel.SetSwitch(kernel.IPv4Switch(name, "arp_ignore"), "8") // the agent alone answers ARP
 	}
-	if p.keepIPv6Off(device); device != p.access.Interface {
-		p.kernel.SetSwitch(kernel.IPv6Switch(p.access.Interface, "disable_ipv6"), "1")
+	if p.isolates(port) {
+		p.kernel.IsolatePorts(port.Interface)
 	}
-	if p.access.Isolate {
-		p.kernel.IsolatePorts(p.access.Interface)
-	}
-	p.route(device)
-	Forward(p.kernel, p.plan, device)
-	p.kernel.SetRule(kernel.Rule{Priority: DefaultPriority, In: device, Table: DefaultTable})
-	if !p.gateway { // for the reverse path check of a re-tunnelled packet
-		p.kernel.SetRule(kernel.Rule{Priority: DefaultPriority, In: kernel.TunnelDevice, Table: DefaultTable})
-	}
+	p.route(port.Device)
+	Forward(p.kernel, p.plan, port.Device)
+	p.kernel.SetRule(kernel.Rule{Priority: DefaultPriority, In: port.Device, Table: DefaultTable})
 }
 
 // keepIPv6Off is for a device that carries clients' packets. A first run waits for openIPv6,
@@ -153,6 +146,7 @@ func (p *Plane) Update(change linkstate.Change, gateways, gateways6 choice.Choic
 		for _, mac := range change.Clients {
 			p.followClient(f, mac)
 		}
+		p.followInlets(f)
 	}
 }
 
@@ -160,9 +154,10 @@ func (p *Plane) Update(change linkstate.Change, gateways, gateways6 choice.Choic
 func (p *Plane) followGateways(f *family, gateways choice.Choice, dns addr.NodeID) {
 	self := p.view.Self().ID
 	p.setTables(f, layout{mtu: p.view.MTU(), self: p.self, translates: gateways.Nearest == self, resolves: dns == self})
-	if p.access.Interface == "" {
+	if !p.serves() {
 		return
 	}
+	p.setNetworksTable(f)
 	p.routeOut(kernel.DefaultOf(f.Family), gateways.Nearest)
 	p.placeFlows(f, gateways)
 	if f.is6() {
@@ -172,7 +167,7 @@ func (p *Plane) followGateways(f *family, gateways choice.Choice, dns addr.NodeI
 }
 
 // hasClients is false on a relay, which knows nodes and not clients.
-func (p *Plane) hasClients() bool { return p.gateway || p.access.Interface != "" }
+func (p *Plane) hasClients() bool { return p.gateway || p.serves() }
 
 func (p *Plane) readdress() bool {
 	self := p.view.Self().Address

@@ -13,13 +13,14 @@ import (
 type family struct {
 	addr.Space
 	nft.IP
-	table, balance nft.TableID
+	table, balance, networks nft.TableID
 
 	leases  map[addr.MAC]netip.Addr
 	holders map[netip.Addr]addr.MAC
 	vacated [vacantSweeps][]netip.Addr
 	layout  layout
 	placing placing
+	inlets  map[member]bool
 }
 
 func newFamily(space addr.Space) *family {
@@ -27,7 +28,8 @@ func newFamily(space addr.Space) *family {
 	return &family{
 		Space: space, IP: ip,
 		table: nft.TableID{Family: ip.TableFamily, Name: "smesh"}, balance: nft.TableID{Family: ip.TableFamily, Name: "smesh_balance"},
-		leases: map[addr.MAC]netip.Addr{}, holders: map[netip.Addr]addr.MAC{},
+		networks: nft.TableID{Family: ip.TableFamily, Name: "smesh_networks"},
+		leases:   map[addr.MAC]netip.Addr{}, holders: map[netip.Addr]addr.MAC{},
 		placing: placing{served: map[netip.Addr]int{}},
 	}
 }

@@ -43,14 +43,12 @@ func Forward6(k *kernel.Kernel, plan addr.Plan, device string) {
 
 // openIPv6 is to go in with the rules that guard it.
 func (p *Plane) openIPv6() {
-	devices := []string{kernel.TunnelDevice}
-	if device := AccessDevice(p.access); device != "" {
-		devices = append(devices, device)
+	for _, port := range p.ports {
 		// It makes the interface, and a bridge that snoops, pass the solicitations for it.
-		p.kernel.SetAddress(kernel.Address{Device: device, Prefix: netip.PrefixFrom(addr.Router, 64)})
-		p.kernel.SetRule(kernel.Rule{Family: addr.IPv6, Priority: DefaultPriority, In: device, Table: DefaultTable})
+		p.kernel.SetAddress(kernel.Address{Device: port.Device, Prefix: netip.PrefixFrom(addr.Router, 64)})
+		p.kernel.SetRule(kernel.Rule{Family: addr.IPv6, Priority: DefaultPriority, In: port.Device, Table: DefaultTable})
 	}
-	for _, device := range devices {
+	for _, device := range ClientDevices(p.access) {
 		p.kernel.SetSwitch(kernel.IPv6Switch(device, "accept_ra"), "0")
 		p.kernel.SetSwitch(kernel.IPv6Switch(device, "disable_ipv6"), "0")
 		Forward6(p.kernel, p.plan, device)
@@ -65,7 +63,7 @@ func (p *Plane) openIPv6() {
 }
 
 // sendsErrors is true where those for a remote host must go through the tunnel.
-func (p *Plane) sendsErrors() bool { return p.access.Interface != "" }
+func (p *Plane) sendsErrors() bool { return p.serves() }
 
 func (p *Plane) ownAddress6() kernel.Address {
 	return kernel.Address{Device: kernel.TunnelDevice, Prefix: kernel.Host(p.plan.Node6(p.self))}
@@ -74,12 +72,13 @@ func (p *Plane) ownAddress6() kernel.Address {
 // refuseIPv6 makes connections fail at once while they have no way out, so that clients
 // fall back to IPv4. The kernel's own errors are too few for that: it limits their rate.
 func (p *Plane) refuseIPv6(refuse bool) {
-	p.setMember(ipv6, setCutOff, nft.Name(AccessDevice(p.access)), refuse)
+	for _, port := range p.ports {
+		p.setMember(ipv6, setCutOff, nft.Name(port.Device), refuse)
+	}
 }
 
 // chains6 are beside those that both families have.
 func (p *Plane) chains6(f *family) []nft.Chain {
-	device, serves := AccessDevice(p.access), p.access.Interface != ""
 	self := p.plan.Node6(p.self).AsSlice()
 	// An error quotes the packet behind a header of 8 bytes.
 	quotedDst := nft.Payload(expr.PayloadBaseTransportHeader, 8+24, 8)
@@ -89,13 +88,13 @@ func (p *Plane) chains6(f *family) []nft.Chain {
 	// A gateway's own NAT sees to errors about the flows that it owns.
 	foreign := nft.Ct(expr.CtKeySTATE).Masked(nft.Native(expr.CtStateBitRELATED), nft.Native(0))
 	fromSelf := nft.Rule{&expr.Immediate{Register: nft.Register, Data: self}}
+	noDiscovery := nft.Of(f.ICMP, nft.ICMPType.Between(routerSolicitation, redirect), nft.Drop)
 	return []nft.Chain{
-		{Name: "own", Hook: nftables.ChainHookOutput, Priority: *nftables.ChainPriorityMangle, Type: nftables.ChainTypeRoute, Rules: []nft.Rule{
-			nft.If(serves, nft.Out.Named(device), f.ICMP, nft.ICMPType.Between(routerSolicitation, redirect), nft.Drop),
-			nft.Of(nft.Out.Named(kernel.TunnelDevice), f.ICMP, nft.ICMPType.Between(routerSolicitation, redirect), nft.Drop),
+		{Name: "own", Hook: nftables.ChainHookOutput, Priority: *nftables.ChainPriorityMangle, Type: nftables.ChainTypeRoute, Rules: append(p.onPorts(nft.Out, noDiscovery),
+			nft.Of(nft.Out.Named(kernel.TunnelDevice), noDiscovery),
 			nft.Of(f.Dst.Within(ours), nft.Accept),
 			nft.If(p.sendsErrors(), isError, quotesClient, nft.If(p.gateway, foreign), fromSelf, nft.SetSrc6, nft.Marked(MarkError), nft.Accept),
 			nft.If(p.sendsErrors(), nft.Out.Named(kernel.TunnelDevice), f.Src.Is(self...), nft.Drop),
-		}},
+		)},
 	}
 }

@@ -40,7 +40,7 @@ func onLinkSets() []nftables.Set {
 var onLinkQueries = nft.Of(nft.DstPort.Is(nft.Port(dnsPort)...), nft.Jump("query"))
 
 func (p *Plane) onLinkChains() []nft.Chain {
-	if p.access.Interface == "" {
+	if !p.serves() {
 		return nil
 	}
 	service, socket := p.plan.Service().AsSlice(), []nft.Field{nft.Src, nft.Protocol, nft.SrcPort}
@@ -55,9 +55,8 @@ func (p *Plane) onLinkChains() []nft.Chain {
 			nft.Of(nft.Dst.Is(service...), nft.Forget(setAsked, socket...), nft.Return),
 			nft.Of(nft.Member(setLinks, nft.Src, nft.Dst), nft.Note(setAsked, socket...), nft.Rule{&expr.Immediate{Register: nft.Register, Data: service}}, nft.SetDst),
 		}},
-		{Name: "postrouting", Hook: nftables.ChainHookPostrouting, Priority: afterNAT, Rules: []nft.Rule{
-			nft.Of(nft.Src.Is(service...), nft.Out.Named(AccessDevice(p.access)), nft.Goto("answer")),
-		}},
+		{Name: "postrouting", Hook: nftables.ChainHookPostrouting, Priority: afterNAT, Rules: []nft.Rule{nft.Of(nft.Src.Is(service...), nft.Goto("from_service"))}},
+		{Name: "from_service", Rules: p.onPorts(nft.Out, nft.Goto("answer"))},
 		{Name: "answer", Rules: []nft.Rule{
 			nft.Of(asked, fragment.Masked([]byte{0x20, 0}, []byte{0x20, 0}), nft.Note(setFragments, nft.Dst, id)),
 			nft.Of(asked, fromGateway),

@@ -53,10 +53,6 @@ func (p *Plane) fromSelf() kernel.Rule {
 func (p *Plane) ownChains() []nft.Chain {
 	const echoReply, replyDirection = 0, 1
 	icmp, answer := nft.Protocol.Is(unix.IPPROTO_ICMP), nft.Of(nft.Marked(markReply), nft.Accept)
-	devices := []string{kernel.TunnelDevice}
-	if p.access.Interface != "" {
-		devices = append(devices, AccessDevice(p.access))
-	}
 	// A gateway stores the client's address in the mark of each connection that it admits.
 	prefix := p.plan.Prefix()
 	clients := nft.Ct(expr.CtKeyMARK).Masked(nft.Native(^uint32(0)<<(32-prefix.Bits())), nft.Native(addr.Uint32(prefix.Addr())))
@@ -70,7 +66,7 @@ func (p *Plane) ownChains() []nft.Chain {
 		nft.If(p.gateway, replying, clients, answer),
 		nft.Of(icmp, nft.ICMPType.IsNot(echoRequest), nft.Accept),
 	}
-	for _, device := range devices {
+	for _, device := range ClientDevices(p.access) {
 		noted = append(noted, nft.Of(icmp, nft.In.Named(device), nft.ICMPType.Is(echoRequest), nft.Note(setPinged, nft.Src, nft.Dst)))
 		// The copy for a second router passes here too, with the remote host's address.
 		toClient = append(toClient, nft.Of(nft.Out.Named(device), nft.Member(setNodes, nft.Src), nft.Drop))

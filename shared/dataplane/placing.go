@@ -37,9 +37,14 @@ func reliefMark(gateway netip.Addr) []byte { return nft.Native(markRelief | lowH
 
 func lowHalf(node netip.Addr) uint32 { return addr.Uint32(node) & 0xffff }
 
-func (p *Plane) reliefRule(f *family, gateway netip.Addr) kernel.Rule {
-	low := lowHalf(gateway)
-	return kernel.Rule{Family: f.Family, Priority: reliefPriority, In: AccessDevice(p.access), Mark: markRelief | low, Table: reliefTable + kernel.Table(low)}
+func reliefTableOf(gateway netip.Addr) kernel.Table {
+	return reliefTable + kernel.Table(lowHalf(gateway))
+}
+
+func (p *Plane) reliefRules(f *family, gateway netip.Addr, apply func(kernel.Rule)) {
+	for _, port := range p.ports {
+		apply(kernel.Rule{Family: f.Family, Priority: reliefPriority, In: port.Device, Mark: markRelief | lowHalf(gateway), Table: reliefTableOf(gateway)})
+	}
 }
 
 // placeFlows follows the choice. That changes only elements and routes, so no table is rebuilt.
@@ -74,15 +79,15 @@ func (p *Plane) setWays(f *family, ways []choice.Way) {
 	}
 	for a := range f.placing.open {
 		if _, stays := open[a]; !stays {
-			p.kernel.DeleteRule(p.reliefRule(f, a))
-			p.kernel.DeleteRoute(p.reliefRule(f, a).Table, kernel.DefaultOf(f.Family))
+			p.reliefRules(f, a, p.kernel.DeleteRule)
+			p.kernel.DeleteRoute(reliefTableOf(a), kernel.DefaultOf(f.Family))
 			p.kernel.DeleteElement(f.balance, setOwners, reliefMark(a))
 			p.kernel.DeleteElement(f.balance, setOpen, reliefMark(a))
 		}
 	}
 	for a := range open {
-		p.kernel.SetRule(p.reliefRule(f, a))
-		p.tunnel(p.reliefRule(f, a).Table, kernel.DefaultOf(f.Family), a)
+		p.reliefRules(f, a, p.kernel.SetRule)
+		p.tunnel(reliefTableOf(a), kernel.DefaultOf(f.Family), a)
 		p.kernel.SetElement(f.balance, setOwners, reliefMark(a), nil)
 		p.setMember(f.balance, setOpen, reliefMark(a), open[a])
 	}

@@ -101,9 +101,7 @@ func (p *Plane) balanceTable(f *family, byHost bool) nft.Table {
 	toService := f.Dst.Is(f.Service.AsSlice()...)
 	return nft.Table{TableID: f.balance, Lasting: true, Sets: f.balanceSets(), Chains: slices.Concat(
 		[]nft.Chain{
-			{Name: "prerouting", Hook: nftables.ChainHookPrerouting, Priority: afterGuards, Rules: []nft.Rule{
-				nft.Of(nft.In.Named(AccessDevice(p.access)), nft.Goto("from_client")),
-			}},
+			{Name: "prerouting", Hook: nftables.ChainHookPrerouting, Priority: afterGuards, Rules: p.onPorts(nft.In, nft.Goto("from_client"))},
 			{Name: "from_client", Rules: []nft.Rule{
 				// Each query is a flow of its own, and not worth an entry.
 				nft.If(f.is4(), toService, nft.UDPTo(dnsPort), markForRelief, nft.Goto("steer")),

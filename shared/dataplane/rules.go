@@ -46,6 +46,7 @@ const (
 	setClients   = "clients"   // every leased address
 	setLeased    = "leased"    // every lease, as MAC and address
 	setServed    = "served"    // those whose data group we are in
+	setBlocked   = "blocked"   // the addresses of stations that are shut out
 	mapSecond    = "second"    // a client's address to the alias of its second member
 	setBusy      = "busy"      // nodes whose traffic has just been noticed
 	setActive    = "active"    // clients with traffic in the last second
@@ -78,11 +79,8 @@ func interfaces(name string) nftables.Set {
 // closeGates wants nothing forwarded from our interfaces, until the mesh is known.
 func (p *Plane) closeGates() {
 	p.kernel.SetTable(nft.Table{TableID: ipv4, Sets: []nftables.Set{backbone}, Chains: []nft.Chain{
-		{Name: "forward", Hook: nftables.ChainHookForward, Priority: beforeFilter, Rules: []nft.Rule{
-			nft.Of(nft.Member(setBackbone, nft.In), nft.Drop),
-			nft.If(p.access.Interface != "", nft.In.Named(AccessDevice(p.access)), nft.Drop),
-			nft.If(p.access.Interface != "", nft.In.Named(p.access.Interface), nft.Drop),
-		}},
+		{Name: "forward", Hook: nftables.ChainHookForward, Priority: beforeFilter, Rules: slices.Concat(
+			[]nft.Rule{nft.Of(nft.Member(setBackbone, nft.In), nft.Drop)}, p.onPorts(nft.In, nft.Drop), p.beneathPorts(nft.Drop))},
 	}})
 	// This one stays on a node that carries no IPv6 for clients.
 	p.kernel.SetTable(nft.Table{TableID: ipv6, Sets: []nftables.Set{backbone}, Chains: []nft.Chain{
@@ -122,6 +120,7 @@ func (f *family) sets() []nftables.Set {
 	return []nftables.Set{
 		backbone, f.recent(setActive, time.Second), share(setStrangers, time.Second/20),
 		{Name: setClients, KeyType: f.Address},
+		{Name: setBlocked, KeyType: f.Address},
 		{Name: setLeased, KeyType: station},
 		{Name: setServed, KeyType: station},
 		{Name: mapSecond, KeyType: f.Address, IsMap: true, DataType: f.Address},
@@ -129,6 +128,8 @@ func (f *family) sets() []nftables.Set {
 }
 
 func upcall(label string) nft.Rule { return nft.Log(LogGroup, label) }
+
+var showStranger = nft.Of(nft.Once(setStrangers, nft.EtherSrc), nft.Limit(100, 50), upcall(UpcallStranger))
 
 // toNode matches IPv4 for a node. The prefix spares other packets the lookup, and
 // the set spares an uplink that lies within the prefix.
@@ -156,40 +157,35 @@ func (p *Plane) backboneChains() []nft.Chain {
 }
 
 func (p *Plane) hookChains(f *family) []nft.Chain {
-	device, serves := AccessDevice(p.access), p.access.Interface != ""
-	beneath := device != p.access.Interface
-	notBeneath := nft.If(beneath, nft.In.Named(p.access.Interface), nft.Drop)
-	fromTunnel, fromClient := nft.In.Named(kernel.TunnelDevice), nft.In.Named(device)
+	fromTunnel, notBeneath := nft.In.Named(kernel.TunnelDevice), p.beneathPorts(nft.Drop)
+	notToLinkLocal := when(f.is6(), p.onPorts(nft.In, f.Dst.Within(linkLocal), nft.Drop))
 	return []nft.Chain{
-		{Name: "prerouting", Hook: nftables.ChainHookPrerouting, Priority: beforeRaw, Rules: []nft.Rule{
-			nft.If(serves, fromClient, nft.Goto("from_client")),
-			nft.If(f.is4(), p.toNode(), nft.Goto("to_node")),
-			nft.Of(fromTunnel, nft.Member(setClients, f.DstClient), nft.Notrack, nft.Accept),
-			nft.If(f.is4(), fromTunnel, p.toAlias(), nft.Accept),
-			nft.If(!p.gateway, fromTunnel, nft.Drop),
-			// With br_netfilter, a bridge runs this hook under its own name, in place of the device above it.
-			nft.If(beneath, nft.In.Named(p.access.Interface), nft.Goto("from_client")),
-		}},
+		{Name: "prerouting", Hook: nftables.ChainHookPrerouting, Priority: beforeRaw, Rules: slices.Concat(
+			p.onPorts(nft.In, nft.Goto("from_client")),
+			[]nft.Rule{
+				nft.If(f.is4(), p.toNode(), nft.Goto("to_node")),
+				nft.Of(fromTunnel, nft.Member(setBlocked, f.SrcClient), nft.Drop), // its router may be too old to know
+				nft.Of(fromTunnel, nft.Member(setClients, f.DstClient), nft.Notrack, nft.Accept),
+				nft.If(f.is4(), fromTunnel, p.toAlias(), nft.Accept),
+				nft.If(!p.gateway, fromTunnel, nft.Drop),
+			},
+			p.beneathPorts(nft.Goto("from_client")))}, // see Port.names
 		{Name: "input", Hook: nftables.ChainHookInput, Priority: beforeFilter, Rules: slices.Concat(
 			[]nft.Rule{nft.If(f.is4(), p.toNode(), nft.Accept)}, // prerouting has seen where it came from
 			closedPorts(f.Family),
-			[]nft.Rule{
-				notBeneath,
-				nft.If(f.is4(), p.toAlias(), nft.Opens(), nft.Drop),
-				nft.If(serves && f.is6(), fromClient, f.Dst.Within(linkLocal), nft.Drop),
-				nft.If(serves && f.is6(), fromClient, f.Dst.Within(multicast), nft.Drop),
-				// A gateway's own table decides what else its clients may reach.
-				nft.If(serves && !p.gateway, fromClient, nft.Jump("from_client_input")),
-			})},
-		{Name: "forward", Hook: nftables.ChainHookForward, Priority: beforeFilter, Rules: []nft.Rule{
-			nft.If(f.is4(), p.toNode(), nft.Accept),
-			nft.If(f.is4(), nft.Member(setBackbone, nft.In), nft.Drop),
-			nft.If(serves && f.is6(), fromClient, f.Dst.Within(linkLocal), nft.Drop),
-			nft.If(f.is4(), notBeneath),
-			nft.If(p.watchesTraffic(), nft.Out.Named(device), nft.Once(setActive, f.DstClient), upcall(UpcallToClient)),
+			notBeneath,
+			[]nft.Rule{nft.If(f.is4(), p.toAlias(), nft.Opens(), nft.Drop)},
+			notToLinkLocal,
+			when(f.is6(), p.onPorts(nft.In, f.Dst.Within(multicast), nft.Drop)),
+			// A gateway's own table decides what else its clients may reach.
+			when(!p.gateway, p.onPorts(nft.In, nft.Jump("from_client_input"))))},
+		{Name: "forward", Hook: nftables.ChainHookForward, Priority: beforeFilter, Rules: slices.Concat(
+			when(f.is4(), []nft.Rule{nft.Of(p.toNode(), nft.Accept), nft.Of(nft.Member(setBackbone, nft.In), nft.Drop)}),
+			notToLinkLocal,
+			when(f.is4(), notBeneath),
+			when(p.watchesTraffic(), p.onPorts(nft.Out, nft.Once(setActive, f.DstClient), upcall(UpcallToClient))),
 			// Copies are made where a packet enters the mesh, and only there.
-			nft.If(p.hasClients(), nft.In.NotNamed(kernel.TunnelDevice), nft.Mapped(mapSecond, f.DstClient), nft.Dup),
-		}},
+			[]nft.Rule{nft.If(p.hasClients(), nft.In.NotNamed(kernel.TunnelDevice), nft.Mapped(mapSecond, f.DstClient), nft.Dup)})},
 	}
 }
 
@@ -202,12 +198,10 @@ func closedPorts(f addr.Family) []nft.Rule {
 }
 
 // watchesTraffic is true in the modes that probe a client faster while it has some.
-func (p *Plane) watchesTraffic() bool {
-	return p.access.Interface != "" && p.access.Mode != config.Associated
-}
+func (p *Plane) watchesTraffic() bool { return p.access.Mode != config.Associated }
 
 func (p *Plane) accessChains(f *family) []nft.Chain {
-	if p.access.Interface == "" {
+	if !p.serves() {
 		return nil
 	}
 	leased, toClient := nft.Member(setLeased, nft.EtherSrc, f.SrcClient), nft.Member(setClients, f.DstClient)
@@ -223,7 +217,7 @@ func (p *Plane) accessChains(f *family) []nft.Chain {
 			nft.Of(leased, nft.Limit(1000, 200), upcall(UpcallArrival)),
 			nft.Of(leased, nft.Goto("admitted")),
 			nft.If(f.is4(), nft.Dst.Is(255, 255, 255, 255), nft.UDPTo(dhcpServerPort), forAgent),
-			nft.Of(plausible, nft.Once(setStrangers, nft.EtherSrc), nft.Limit(100, 50), upcall(UpcallStranger)),
+			nft.Of(plausible, showStranger),
 			nft.Drop,
 		}},
 		{Name: "admitted", Rules: []nft.Rule{

@@ -12,17 +12,19 @@ import (
 // IsolatePorts wants a bridge to pass nothing from one of its ports to another,
 // now or later. It uses the ports' own flag, which needs no module, and which
 // Cleanup clears where we set it. An interface that is no bridge has no ports.
-func (k *Kernel) IsolatePorts(bridge string) { k.isolated, k.portsStale = bridge, true }
+func (k *Kernel) IsolatePorts(bridge string) {
+	k.isolated, k.portsStale = append(k.isolated, bridge), true
+}
 
 func (k *Kernel) applyPorts() error {
-	if k.isolated == "" && len(k.journal.Ports) == 0 {
+	if len(k.isolated) == 0 && len(k.journal.Ports) == 0 {
 		return nil
 	}
-	bridge, wanted := k.links[k.isolated]
 	var ours []int
 	var errs []error
 	for name, port := range k.links {
-		noted, isolate := slices.Contains(k.journal.Ports, port.Index), wanted && port.Master == bridge.Index
+		noted := slices.Contains(k.journal.Ports, port.Index)
+		isolate := slices.ContainsFunc(k.isolated, func(bridge string) bool { return k.links[bridge].Index == port.Master })
 		if port.Master == 0 || !noted && !isolate {
 			continue
 		}

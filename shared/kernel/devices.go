@@ -7,6 +7,7 @@ import (
 	"maps"
 	"net"
 	"slices"
+	"strings"
 
 	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netlink/nl"
@@ -85,12 +86,12 @@ func SetVxlan(name string, flags int, attributes ...*nl.RtAttr) error {
 	return err
 }
 
-// VirtualGateway is the device that takes frames for the virtual gateway MAC.
-func VirtualGateway(parent string) Device {
-	return Device{Name: AccessDevice, Parent: parent, Needs: "macvlan (OpenWrt package kmod-macvlan)",
+// VirtualGateway is the device that takes frames for the virtual gateway MAC. Its name starts with AccessDevice.
+func VirtualGateway(name, parent string) Device {
+	return Device{Name: name, Parent: parent, Needs: "macvlan (OpenWrt package kmod-macvlan)",
 		Create: func(h *netlink.Handle, parent int) error {
 			attrs := netlink.NewLinkAttrs()
-			attrs.Name, attrs.ParentIndex, attrs.HardwareAddr = AccessDevice, parent, addr.VirtualGateway.Hardware()
+			attrs.Name, attrs.ParentIndex, attrs.HardwareAddr = name, parent, addr.VirtualGateway.Hardware()
 			if err := h.LinkAdd(&netlink.Macvlan{LinkAttrs: attrs, Mode: netlink.MACVLAN_MODE_PRIVATE}); err != nil {
 				return err
 			}
@@ -153,13 +154,25 @@ func (k *Kernel) applyDevices() error {
 	changed, err := k.readLinks()
 	k.damaged = k.damaged || changed
 	errs := []error{err}
+	for name, link := range k.links {
+		if strings.HasPrefix(name, AccessDevice) && k.isLeftOver(name, link) {
+			errs = append(errs, k.deleteDevice(name))
+		}
+	}
 	for _, d := range k.devices {
 		errs = append(errs, k.applyDevice(d))
 	}
-	if k.adopted && !slices.ContainsFunc(k.devices, func(d Device) bool { return d.Name == AccessDevice }) {
-		errs = append(errs, k.deleteDevice(AccessDevice)) // of an earlier run in another mode
-	}
 	return errors.Join(errs...)
+}
+
+// isLeftOver is for a virtual gateway of an earlier run. One that is in another's way cannot wait for Adopt.
+func (k *Kernel) isLeftOver(name string, link Link) bool {
+	for _, d := range k.devices {
+		if d.Parent != "" && k.links[d.Parent].Index == link.Parent {
+			return d.Name != name
+		}
+	}
+	return k.adopted
 }
 
 func (k *Kernel) applyDevice(d Device) error {
@@ -206,7 +219,7 @@ func (k *Kernel) deleteDevice(name string) error {
 		return nil
 	}
 	delete(k.links, name)
-	if name == AccessDevice {
+	if strings.HasPrefix(name, AccessDevice) {
 		_ = k.handle.NeighDel(bridgeEntry(link.Parent)) // there is none unless that is a bridge
 	}
 	return wrap(except(k.handle.LinkDel(byIndex(link)), unix.ENODEV), "delete %s", name)

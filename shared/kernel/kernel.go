@@ -42,8 +42,8 @@ type Kernel struct {
 	rules      ledger[Rule, struct{}]
 	routes     ledger[routeKey, Route]
 	neighbours ledger[neighbourKey, addr.MAC]
-	// isolated names the bridge whose ports are kept apart, if any.
-	isolated       string
+	// isolated names the bridges whose ports are kept apart.
+	isolated       []string
 	filtersBridges struct {
 		asked bool
 		err   error

@@ -24,6 +24,7 @@ const (
 	nflogBind         = 1
 	nflogCopyPacket   = 2
 
+	nflogInDevice = 4
 	nflogHardware = 8
 	nflogPayload  = 9
 	nflogPrefix   = 10
@@ -33,7 +34,9 @@ const (
 type Logged struct {
 	Label string
 	// From is the sender's MAC, if the packet came in an Ethernet frame.
-	From   addr.MAC
+	From addr.MAC
+	// Device is the index of the interface that it came in on, if any.
+	Device int
 	Packet []byte
 }
 
@@ -102,6 +105,9 @@ func parseLogged(data []byte) (l Logged) {
 	}
 	attrs := data[nfgenSize:]
 	l.Label, l.Packet = strings.TrimRight(string(attribute(attrs, nflogPrefix)), "\x00"), attribute(attrs, nflogPayload)
+	if b := attribute(attrs, nflogInDevice); len(b) == 4 {
+		l.Device = int(binary.BigEndian.Uint32(b))
+	}
 	if b := attribute(attrs, nflogHardware); len(b) >= 10 { // length, padding, address
 		l.From = addr.MAC(b[4:])
 	}

@@ -16,6 +16,7 @@ const (
 	searchSlot
 	policySlot
 	cataloguesSlot
+	inletsSlot
 	firstLinkSlot   wire.Slot = 16
 	firstClientSlot wire.Slot = 32
 )

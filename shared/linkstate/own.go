@@ -48,6 +48,8 @@ func (m *Machine) Publish(r wire.Record) bool {
 		slot = policySlot
 	case r.Catalogues != nil:
 		slot = cataloguesSlot
+	case r.Inlets != nil:
+		slot = inletsSlot
 	default:
 		if slot = m.clientSlot(r.Client.MAC); slot == 0 {
 			return false

@@ -25,6 +25,7 @@ type Peer struct {
 	Policy  []byte
 	// Catalogues says what its clients offer by DNS-SD.
 	Catalogues []wire.Catalogue
+	Inlets     wire.Inlets
 
 	Reachable bool
 	// Since is when Reachable last changed.
@@ -34,6 +35,9 @@ type Peer struct {
 	history history
 	visit   visit
 }
+
+// CarriesClients is false for a relay, which knows only nodes.
+func (p *Peer) CarriesClients() bool { return p.Mode != wire.NoAccess || p.Gateway != nil }
 
 // Claim is one router's record of a client.
 type Claim struct {
@@ -54,6 +58,7 @@ type View struct {
 	subnets map[addr.Subnet][]addr.MAC
 	plan    addr.Plan
 	banned  map[addr.NodeID]bool
+	blocked map[addr.MAC]bool
 	stale   bool // the paths need computing
 
 	onlyExits bool
@@ -181,6 +186,8 @@ func (m *Machine) index(p *Peer, slot wire.Slot, old, record *wire.Record) {
 		p.Policy = record.Policy
 	case slot == cataloguesSlot:
 		p.Catalogues = orZero(record.Catalogues).All
+	case slot == inletsSlot:
+		p.Inlets = orZero(record.Inlets)
 	}
 	m.change.Nodes = append(m.change.Nodes, p.ID)
 }

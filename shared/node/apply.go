@@ -39,7 +39,7 @@ func (n *Node) chooseGateway() {
 	old := n.Gateway()
 	n.chooser.Choose(n.View())
 	n.chooser6.Choose(n.View().ForIPv6())
-	if n.Gateway() != old && n.Settings.Access.Interface != "" {
+	if n.Gateway() != old && n.Settings.Access.Serves() {
 		n.Emit(control.Event{Kind: control.EventGateway, From: n.View().Name(old), To: n.View().Name(n.Gateway())})
 	}
 }

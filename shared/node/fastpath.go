@@ -118,8 +118,12 @@ func (f *fastPath) flush() {
 
 func (n *Node) devices() fastpath.Devices {
 	tunnel, _ := n.Kernel.Link(kernel.TunnelDevice)
-	access, _ := n.Kernel.Link(dataplane.AccessDevice(n.Settings.Access))
-	devices := fastpath.Devices{Tunnel: tunnel.Index, Access: access.Index}
+	devices := fastpath.Devices{Tunnel: tunnel.Index, OneWay: n.plane.OneWay()}
+	for _, port := range dataplane.Ports(n.Settings.Access) {
+		if link, exists := n.Kernel.Link(port.Device); exists {
+			devices.Access = append(devices.Access, link.Index)
+		}
+	}
 	for _, name := range slices.Sorted(maps.Keys(n.kinds)) {
 		if link, _ := n.Kernel.Link(string(name)); link.MAC != (addr.MAC{}) {
 			devices.Backbone = append(devices.Backbone, link.Index)

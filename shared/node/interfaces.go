@@ -48,7 +48,7 @@ func Run(ctx context.Context, options Options, start func(*Node) error) error {
 }
 
 func (n *Node) pollAccess(s config.Settings, judged func(unfit error)) {
-	if s.Access.Interface == "" {
+	if !s.Access.Serves() {
 		return
 	}
 	n.Go(func() {

@@ -46,8 +46,8 @@ func (n *Node) ipv6Warnings() (all []control.Warning) {
 }
 
 func (n *Node) guardBridge() {
-	if err := n.plane.GuardBridge(); err != nil {
-		n.Warn("access-bridge", "clients on the access bridge can pose as its IPv6 router: this kernel cannot filter bridges",
+	if err := n.plane.GuardBridges(); err != nil {
+		n.Warn("access-bridge", "clients on the access bridge can pose as its IPv6 router, and reach each other though blocked: this kernel cannot filter bridges",
 			"install the module nf_tables_bridge (OpenWrt package kmod-nft-bridge) and restart, or set access.isolate")
 	}
 }

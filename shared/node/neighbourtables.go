@@ -25,7 +25,7 @@ type neighbourTables struct {
 
 func sizeNeighbourTables(k *kernel.Kernel, access config.Access) neighbourTables {
 	k.GrowNeighbourTable("ipv6", hostNeighbours+2*linkstate.MaxNeighbours)
-	if access.Interface != "" {
+	if access.Serves() {
 		k.GrowNeighbourTable("ipv4", hostNeighbours+access.MaxClients)
 	}
 	return neighbourTables{overflows: map[string]uint64{}}

@@ -107,6 +107,12 @@ func (n *Node) Shun(shunned bool) { n.machine.Shun(shunned) }
 // Ban shuts a node out of the mesh for the rest of this run.
 func (n *Node) Ban(id addr.NodeID) { n.machine.Ban(id) }
 
+// Block names all the stations that are shut out of the mesh.
+func (n *Node) Block(stations []addr.MAC) {
+	n.machine.Block(stations)
+	n.guardBridge()
+}
+
 // OnUpcall takes the packets that the data plane shows the daemon under a label.
 func (n *Node) OnUpcall(label string, take func(time.Time, kernel.Logged)) { n.upcalls[label] = take }
 

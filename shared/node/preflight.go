@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"github.com/vishvananda/netlink"
@@ -19,7 +20,7 @@ import (
 func preflight(s config.Settings) error {
 	errs := []error{checkPrivileges(), checkAccess(s)}
 	for _, i := range host.Interfaces(s) {
-		if i.Name != s.Access.Interface {
+		if !slices.ContainsFunc(s.Access.Ports(), func(p config.Port) bool { return p.Interface == i.Name }) {
 			errs = append(errs, checkNoPort(i.Setting, i.Name))
 		}
 	}
@@ -40,7 +41,11 @@ func checkPrivileges() error {
 }
 
 func checkAccess(s config.Settings) error {
-	return cmp.Or(host.Takeover(s), checkNoPort("access.interface", s.Access.Interface), checkBridgeFilter(s))
+	err := host.Takeover(s)
+	for _, port := range s.Access.Ports() {
+		err = cmp.Or(err, checkNoPort(port.Setting(), port.Interface), checkBridgeFilter(s, port))
+	}
+	return err
 }
 
 func checkNoPort(setting, name string) error {
@@ -57,16 +62,16 @@ func checkNoPort(setting, name string) error {
 
 // checkBridgeFilter refuses the one set-up in which NAT cannot work. The switch
 // is not ours to turn off, because another firewall may rely on it.
-func checkBridgeFilter(s config.Settings) error {
-	link, err := netlink.LinkByName(s.Access.Interface)
+func checkBridgeFilter(s config.Settings, port config.Port) error {
+	link, err := netlink.LinkByName(port.Interface)
 	if err != nil || link.Type() != "bridge" || s.Uplink.Interface == "" || s.Access.Mode != config.Associated {
 		return nil
 	}
 	if value, _ := os.ReadFile("/proc/sys/net/bridge/bridge-nf-call-iptables"); strings.TrimSpace(string(value)) != "1" {
 		return nil
 	}
-	return fmt.Errorf("access.interface: br_netfilter tracks the packets of the bridge %s before a gateway can translate them: "+
-		"set net.bridge.bridge-nf-call-iptables to 0, or name an interface that is no bridge", s.Access.Interface)
+	return fmt.Errorf("%s: br_netfilter tracks the packets of the bridge %s before a gateway can translate them: "+
+		"set net.bridge.bridge-nf-call-iptables to 0, or name an interface that is no bridge", port.Setting(), port.Interface)
 }
 
 func lockRunDir(dir string) (*os.File, error) {

@@ -77,7 +77,7 @@ func (n *Node) run(warm bool, start func(*Node) error) error {
 	s := n.Settings
 	n.machine = linkstate.New(n.started, linkstate.Config{
 		ID:   n.Identity.ID(),
-		Self: wire.Node{Name: s.Name, Session: n.Session(), Key: n.Identity.Public(), Mode: modeOf(s.Access), Version: n.Version, Features: wire.OurFeatures, Isolates: s.Access.Isolate, Prefix6: n.Plan.Prefix6()},
+		Self: wire.Node{Name: s.Name, Session: n.Session(), Key: n.Identity.Public(), Mode: modeOf(s.Access), Version: n.Version, Features: wire.OurFeatures, Isolates: s.Access.Isolate, Reach: s.ReachDigest(), Prefix6: n.Plan.Prefix6()},
 		Plan: n.Plan, Warm: warm, Former: loadSnapshot(s.RunDir),
 		HelloInterval: s.Mesh.HelloInterval, ProbeInterval: s.Mesh.ProbeInterval, DeadAfter: s.Mesh.DeadAfter,
 		RateKbit: uint32(s.Mesh.RateMbit) * 1000, OnlyExits: s.Uplink.WithoutExit == config.Block,
@@ -85,7 +85,7 @@ func (n *Node) run(warm bool, start func(*Node) error) error {
 	}, linkOutput{n.Transport, n})
 	n.chooser.Balance, n.chooser6.Balance = s.Mesh.Balance, s.Mesh.Balance
 	n.neighbourTables = sizeNeighbourTables(n.Kernel, s.Access)
-	n.plane = dataplane.New(n.Kernel, n.View(), n.Plan, s.Access, n.Role)
+	n.plane = dataplane.New(n.Kernel, n.View(), n.Plan, s, n.Role)
 	n.backbone = &backbone{kernel: n.Kernel, machine: n.machine, plane: n.plane, kinds: map[linkstate.Interface]linkstate.Kind{}}
 	n.eventLog = &eventLog{
 		name: s.Name, view: n.View(), log: n.Log, loop: n, count: n.Count,
@@ -113,6 +113,7 @@ func (n *Node) run(warm bool, start func(*Node) error) error {
 	}
 	n.Start(n, n.backbone, n.machine)
 	n.pollRadios()
+	n.handOverOpenings()
 	n.handleCommands()
 	if err := start(n); err != nil {
 		return err
@@ -162,7 +163,7 @@ func (n *Node) watchKernel() error {
 
 func modeOf(access config.Access) wire.Mode {
 	switch {
-	case access.Interface == "":
+	case !access.Serves():
 		return wire.NoAccess
 	case access.Mode == config.Steered:
 		return wire.Steered

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"smesh/shared/addr"
+	"smesh/shared/config"
 	"smesh/shared/linkstate"
 	"smesh/shared/node/control"
 	"smesh/shared/node/loop"
@@ -73,7 +74,7 @@ func (n *Node) warnings(all []control.Warning, counters map[string]uint64) []con
 		"join with a token; or save what `smesh-gateway key` prints on a gateway of that mesh as "+n.Settings.Mesh.KeyFile+", and reload. Its key file is stale after a rotation")
 	add(alone && !otherKey, "no-neighbours", "no other node is heard on the backbone",
 		"check the links, and that firewalls let UDP 4796 and ICMPv6 in on mesh.interfaces")
-	all = slices.Concat(all, n.exitWarnings(), n.ipv6Warnings())
+	all = slices.Concat(all, n.exitWarnings(), n.ipv6Warnings(), n.networkWarnings())
 	add(n.ready && len(n.View().Anycast()) == 0, "no-gateway", "no gateway is reachable", "start one, or check the links toward it")
 	add(n.machine.SharesIdentity(time.Now()), "shared-identity", "another node seems to have this node's identity",
 		"on the copy, stop the daemon and empty its state_dir")
@@ -148,7 +149,7 @@ func (n *Node) Clients() []control.Client {
 			if lease.Idle {
 				continue
 			}
-			c := control.Client{Name: lease.Name, MAC: mac, Station: lease.Behind, Members: []string{}}
+			c := control.Client{Name: lease.Name, MAC: mac, Station: lease.Behind, Network: cmp.Or(lease.Network, config.DefaultNetwork), Members: []string{}}
 			c.Address, c.Prefix6 = n.addresses(lease)
 			for _, member := range n.View().DataGroup(mac) {
 				c.Members = append(c.Members, member.Router.Name)

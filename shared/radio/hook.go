@@ -65,7 +65,7 @@ func (h *hook) run(ctx context.Context, applied, wanted []string) {
 	case plain && (same || s.Radio.SSID == "" && s.Radio.Channel == 0):
 		return
 	case s.Radio.Hook == "":
-		if s.Access.Interface != "" { // a relay has no clients' network
+		if s.Access.Serves() { // a relay has no clients' network
 			h.report(errNoHook, hookRemedy)
 		}
 		return

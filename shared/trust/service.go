@@ -44,6 +44,7 @@ type Node interface {
 	Neighbours() []linkstate.Hop
 	Publish(wire.Record) bool
 	Ban(addr.NodeID)
+	Block(stations []addr.MAC)
 
 	Send(to addr.NodeID, channel wire.Channel, payload []byte) bool
 	Handle(wire.Channel, func(now time.Time, from addr.NodeID, payload []byte))
@@ -202,6 +203,11 @@ func (s *Service) enforce(now time.Time) {
 	for _, id := range p.Revoked {
 		s.node.Ban(id)
 	}
+	var blocked []addr.MAC
+	for _, b := range p.Blocks.InForce() {
+		blocked = append(blocked, b.MAC)
+	}
+	s.node.Block(blocked)
 	s.trusted = map[addr.NodeID]policy.Signer{}
 	for _, signer := range p.Trusted() {
 		s.trusted[signer.ID()] = signer

@@ -17,6 +17,10 @@ const (
 	FeatureIPv6 Features = 1 << 6
 	// FeatureRadio: it knows the backbone's settings, and the security of the clients' networks.
 	FeatureRadio Features = 1 << 7
+	// FeatureNetworks: it keeps the clients of named networks apart.
+	FeatureNetworks Features = 1 << 9
+	// FeatureBlocks: it shuts out the stations that the policy blocks.
+	FeatureBlocks Features = 1 << 10
 	// FeatureNames: it keeps NameTurn in its claims, and as a gateway answers for dhcp.domain.
 	FeatureNames Features = 1 << 13
 	// FeatureDiscovery: it learns its clients' DNS-SD services, and answers for those of others.
@@ -24,7 +28,7 @@ const (
 )
 
 // OurFeatures are those of this program.
-const OurFeatures = FeatureLinkDNS | FeatureOnline | FeatureExits | FeatureIPv6 | FeatureRadio | FeatureNames | FeatureDiscovery
+const OurFeatures = FeatureLinkDNS | FeatureOnline | FeatureExits | FeatureIPv6 | FeatureRadio | FeatureNetworks | FeatureBlocks | FeatureNames | FeatureDiscovery
 
 // Has reports whether the set holds all of f.
 func (s Features) Has(f Features) bool { return s&f == f }

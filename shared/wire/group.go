@@ -21,6 +21,8 @@ type Update struct {
 	Astray bool `cbor:"7,keyasint,omitempty"`
 	// Bid says that the sender has heard the DHCP renewal with this transaction ID, and that the receiver need not answer it.
 	Bid *uint32 `cbor:"8,keyasint,omitempty"`
+	// Elsewhere says that the client's MAC shows on another network, and asks whether the client has left.
+	Elsewhere bool `cbor:"31,keyasint,omitempty"`
 }
 
 // Metric is the quality of a router's link to a client, in percent.

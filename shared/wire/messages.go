@@ -30,6 +30,7 @@ const (
 	ChannelGossipStream
 	ChannelEnrolment
 	ChannelIGMG6     Channel = 24
+	ChannelOpenings  Channel = 31
 	ChannelDiscovery Channel = 37
 )
 

@@ -20,6 +20,8 @@ type Record struct {
 	Search *Search `cbor:"6,keyasint,omitempty"`
 	// Policy is an encoded policy.Notice: which key and which policy the origin holds.
 	Policy []byte `cbor:"7,keyasint,omitempty"`
+	// Inlets is how a gateway leads from its uplink back to clients.
+	Inlets *Inlets `cbor:"32,keyasint,omitempty"`
 	// Catalogues is what the origin's clients offer by DNS-SD.
 	Catalogues *Catalogues `cbor:"37,keyasint,omitempty"`
 }
@@ -71,6 +73,8 @@ type Node struct {
 	MACs []addr.MAC `cbor:"10,keyasint,omitempty"`
 	// Isolates says that access.isolate is set there, which a gateway's own settings need not show.
 	Isolates bool `cbor:"37,keyasint,omitempty"`
+	// Reach is the digest of the rules between networks that it has.
+	Reach uint32 `cbor:"31,keyasint,omitempty"`
 	// Prefix6 is the mesh's IPv6 prefix as this node has it.
 	Prefix6 netip.Prefix `cbor:"22,keyasint,omitzero"`
 }

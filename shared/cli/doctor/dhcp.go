@@ -21,10 +21,10 @@ import (
 // offerTime outlasts dnsmasq, which pings an address for 3 s before it offers it.
 const offerTime = 3500 * time.Millisecond
 
-func (e *exam) rivalDHCP(ctx context.Context) {
-	link, err := net.InterfaceByName(e.Access.Interface)
+func (e *exam) rivalDHCP(ctx context.Context, name string) {
+	link, err := net.InterfaceByName(name)
 	if err != nil || link.Flags&net.FlagUp == 0 {
-		return // a relay, or a fault that another check reports
+		return // a fault that another check reports
 	}
 	if e.servedLocally(link) {
 		e.report(Warn, "a DHCP server runs on this machine, and "+link.Name+" has an address that it may serve",

@@ -52,8 +52,10 @@ func Examine(ctx context.Context, settings config.Settings, role config.Role, en
 	e.run("mtu", e.mtus)
 	e.run("key", e.key)
 	e.run("firewall", e.firewalls)
-	e.run("dhcp", func() { e.rivalDHCP(ctx) })
-	e.run("ipv6", func() { e.rivalRouter(ctx) })
+	for _, port := range e.Access.Ports() {
+		e.run("dhcp", func() { e.rivalDHCP(ctx, port.Interface) })
+		e.run("ipv6", func() { e.rivalRouter(ctx, port.Interface) })
+	}
 	e.run("daemon", func() { e.daemon(ctx) })
 	return e.findings
 }

@@ -231,7 +231,7 @@ func TestRivalDHCPServer(t *testing.T) {
 				t.Fatal(err)
 			}
 			sh(t, "for i in $(seq 500); do ss -Hlun | grep -q :67 && exit; sleep 0.02; done; exit 1")
-			e.rivalDHCP(t.Context())
+			e.rivalDHCP(t.Context(), e.Access.Interface)
 			_ = server.Process.Kill()
 			_ = server.Wait()
 			if !strings.Contains(log.String(), "OFFER") {

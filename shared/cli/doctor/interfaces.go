@@ -28,10 +28,12 @@ func (e *exam) interfaces() {
 	for _, name := range e.Mesh.Interfaces {
 		e.checkLink("mesh.interfaces", name, e.checkBare)
 	}
-	if err := host.Takeover(e.Settings); err != nil {
-		e.report(Fail, err.Error(), "name an interface that only clients use in access.interface")
-	} else {
-		e.checkLink("access.interface", e.Access.Interface, e.checkBare)
+	for _, port := range e.Access.Ports() {
+		if err := host.TakeoverBy(port, e.Mesh.Prefix); err != nil {
+			e.report(Fail, err.Error(), "name an interface that only clients use in "+port.Setting())
+		} else {
+			e.checkLink(port.Setting(), port.Interface, e.checkBare)
+		}
 	}
 	e.checkLink("access.monitor", e.Access.Monitor, func(netlink.Link) {})
 	e.checkLink("uplink.interface", e.Uplink.Interface, e.checkUplink)
@@ -148,7 +150,9 @@ func (e *exam) mtus() {
 			e.ok("%s has MTU %d", name, mtu)
 		}
 	}
-	e.checkMTU(e.Access.Interface, 1500, "clients that ignore DHCP's MTU option send 1500 bytes")
+	for _, port := range e.Access.Ports() {
+		e.checkMTU(port.Interface, 1500, "clients that ignore DHCP's MTU option send 1500 bytes")
+	}
 	e.checkMTU(e.Uplink.Interface, ipv6MinMTU+wireOverhead, "packets between gateways travel in fragments")
 }
 

@@ -37,8 +37,8 @@ func installer() string {
 
 func (e *exam) features() []feature {
 	gateway := e.role == config.Gateway
-	associated := e.Access.Interface != "" && e.Access.Mode == config.Associated
-	ipv6 := !e.Mesh.Prefix6.Off && (gateway || e.Access.Interface != "")
+	associated := e.Access.Serves() && e.Access.Mode == config.Associated
+	ipv6 := !e.Mesh.Prefix6.Off && (gateway || e.Access.Serves())
 	return []feature{
 		{"IPv6", true, probeIPv6, "", "CONFIG_IPV6, and without ipv6.disable=1 on its command line"},
 		{"VXLAN-GPE", true, probeTunnel, "kmod-vxlan", "CONFIG_VXLAN"},

@@ -6,6 +6,7 @@ import (
 
 	"smesh/shared/addr"
 	"smesh/shared/config"
+	"smesh/shared/dataplane"
 	"smesh/shared/kernel"
 	"smesh/shared/wire"
 )
@@ -97,14 +98,12 @@ func (e *exam) openings(plan addr.Plan) []opening {
 	if e.role == config.Gateway {
 		links = append(links, device{kernel.WireDevice, backboneSide})
 	}
-	clients := []device{{kernel.TunnelDevice, clientSide}}
-	if access := e.Access.Interface; access != "" && e.Access.Mode == config.Associated {
-		clients = append(clients, device{kernel.AccessDevice, clientSide})
-	} else if access != "" {
-		clients = append(clients, device{access, clientSide})
+	var clients []device
+	for _, name := range dataplane.ClientDevices(e.Access) {
+		clients = append(clients, device{name, clientSide})
 	}
 	all := backboneOpenings(links, plan.Nodes(), listens(sshPort, "tcp", "tcp6"))
-	if e.role == config.Gateway || e.Access.Interface != "" {
+	if e.role == config.Gateway || e.Access.Serves() {
 		all = append(all, e.clientOpenings(clients)...)
 	}
 	if e.role == config.Gateway {

@@ -67,7 +67,7 @@ func probeTables6() error {
 // this is invalid; without it the kind is unsupported.
 func probeMacvlan() error {
 	const loopback = 1
-	err := kernel.VirtualGateway("lo").Create(new(netlink.Handle), loopback)
+	err := kernel.VirtualGateway(kernel.AccessDevice, "lo").Create(new(netlink.Handle), loopback)
 	if errors.Is(err, unix.EINVAL) {
 		return nil
 	}

@@ -20,8 +20,8 @@ const advertTime = time.Second
 // solicitation has no source address, so the mesh's routers do not answer it, and others answer to all.
 var solicitation = []byte{6 << 4, 5: 8, 6: unix.IPPROTO_ICMPV6, 7: 255, 24: 0xff, 25: 2, 39: 2, 40: 133, 42: 0x7b, 43: 0xb8, 47: 0}
 
-func (e *exam) rivalRouter(ctx context.Context) {
-	link, err := net.InterfaceByName(e.Access.Interface)
+func (e *exam) rivalRouter(ctx context.Context, name string) {
+	link, err := net.InterfaceByName(name)
 	if err != nil || link.Flags&net.FlagUp == 0 || e.Mesh.Prefix6.Off {
 		return
 	}

@@ -10,7 +10,7 @@ import (
 
 func TestRivalIPv6Router(t *testing.T) {
 	e := healthyGateway(t)
-	e.rivalRouter(t.Context())
+	e.rivalRouter(t.Context(), e.Access.Interface)
 	wantFault(t, e.findings, OK, "")
 
 	// With forwarding on, the kernel takes solicitations, and checks them.
@@ -35,6 +35,6 @@ func TestRivalIPv6Router(t *testing.T) {
 		}
 	}()
 	e.findings = nil
-	e.rivalRouter(t.Context())
+	e.rivalRouter(t.Context(), e.Access.Interface)
 	wantFault(t, e.findings, Fail, link.HardwareAddr.String())
 }

@@ -25,8 +25,11 @@ import (
 // Devices are a node's interfaces by their indexes, with 0 for one that is missing.
 type Devices struct {
 	// Backbone and Access must have Ethernet headers.
-	Backbone       []int
-	Access, Tunnel int
+	Backbone, Access []int
+	Tunnel           int
+	// OneWay says that some clients may only answer others. What passes between clients
+	// then takes the long way, because an entry does not tell an answer from an opening.
+	OneWay bool
 }
 
 // Path is the programs and their entries. Flush and Packets may run beside Attach.
@@ -59,15 +62,16 @@ func Open(gateway bool, meshes ...netip.Prefix) (*Path, error) {
 		p.Close()
 		return nil, err
 	}
-	var admits, delivers, wraps, unwraps []step
+	var admits, delivers, imports, wraps, unwraps []step
 	for _, mesh := range meshes {
 		if h := addr.Pick(addr.FamilyOf(mesh.Addr()), ipv4, ipv6); mesh.IsValid() {
 			admits, delivers = append(admits, admit(h, mesh)), append(delivers, deliver(h))
+			imports = append(imports, deliverFromOutside(h, mesh))
 			wraps, unwraps = append(wraps, wrap(h)), append(unwraps, unwrap(h))
 		}
 	}
 	p.sources = map[string]code{
-		"relay": p.repeat(relay()), "admit": p.repeat(admits...), "deliver": p.repeat(delivers...),
+		"relay": p.repeat(relay()), "admit": p.repeat(admits...), "deliver": p.repeat(delivers...), "deliver_outside": p.repeat(imports...),
 		"wrap": p.repeat(wraps...), "unwrap": p.repeat(unwraps...),
 		"leaving": p.learnLeaving(), "emerging": p.learnEmerging(),
 	}
@@ -80,8 +84,13 @@ func (p *Path) hooks(d Devices) []hook {
 	switch {
 	case p.gateway:
 		all, unwrapping = []hook{{d.Tunnel, out, "wrap"}, {d.Tunnel, in, "emerging"}}, "unwrap"
-	case d.Access != 0:
-		all, unwrapping = []hook{{d.Access, out, "leaving"}, {d.Access, in, "admit"}}, "deliver"
+	case len(d.Access) > 0:
+		for _, device := range d.Access {
+			all = append(all, hook{device, out, "leaving"}, hook{device, in, "admit"})
+		}
+		if unwrapping = "deliver"; d.OneWay {
+			unwrapping = "deliver_outside"
+		}
 	}
 	for _, device := range d.Backbone {
 		all = append(all, hook{device, out, "leaving"}, hook{device, in, "relay"}, hook{device, in, unwrapping})

@@ -46,18 +46,22 @@ func relay() step {
 	)}
 }
 
-// admit takes a client's packet to its gateway. One for another client may need a copy or a clamp.
-func admit(h ip, mesh netip.Prefix) step {
+// outsideMesh goes on with then if an address is not the mesh's.
+func outsideMesh(h ip, address field, mesh netip.Prefix, then code) (c code) {
 	outside, mask, network := h.label("outside"), net.CIDRMask(mesh.Bits(), mesh.Addr().BitLen()), mesh.Addr().AsSlice()
-	var outsideMesh code
 	for at := 0; 8*at < mesh.Bits(); at += 4 {
-		outsideMesh = join(outsideMesh, h.destination().part(int16(at), asm.Word).load(asm.R1), code{
+		c = join(c, address.part(int16(at), asm.Word).load(asm.R1), code{
 			asm.And.Imm32(asm.R1, int32(binary.NativeEndian.Uint32(mask[at:]))),
 			asm.JNE.Imm32(asm.R1, int32(binary.NativeEndian.Uint32(network[at:])), outside),
 		})
 	}
+	return join(c, code{asm.Ja.Label(toKernel)}, labelled(outside, then))
+}
+
+// admit takes a client's packet to its gateway. One for another client may need a copy or a clamp.
+func admit(h ip, mesh netip.Prefix) step {
 	return step{ip: h, received: true, wraps: true, end: addr.Pick(h.family, leavesWrapped, leavesWrapped6), describe: join(
-		outsideMesh, code{asm.Ja.Label(toKernel)}, labelled(outside, byHosts(h, h.destinationPort())),
+		outsideMesh(h, h.destination(), mesh, byHosts(h, h.destinationPort())),
 		h.sourcePort().copyTo(key.part(keyOwnPort, asm.Half)), // each flow may have a gateway of its own
 		h.ethernet().part(ethernetSource, asm.Word).copyTo(key.part(keySender, asm.Word)),
 		h.ethernet().part(ethernetSource+4, asm.Half).copyTo(key.part(keySender+4, asm.Half)),
@@ -69,6 +73,13 @@ func deliver(h ip) step {
 	const dnsPort = 53 // the source of such an answer depends on the socket that asked
 	noAnswer := join(h.sourcePort().load(asm.R1), code{asm.JEq.Imm(asm.R1, network16(dnsPort), toKernel)})
 	return step{ip: h, received: true, unwraps: true, end: addr.Pick(h.family, leaves, leaves6), describe: join(bySender(h), noAnswer, byHosts(h, h.sourcePort()))}
+}
+
+// deliverFromOutside is deliver for all but other clients' packets.
+func deliverFromOutside(h ip, mesh netip.Prefix) step {
+	s := deliver(h)
+	s.describe = outsideMesh(h, h.part(h.addressesAt, asm.Word), mesh, s.describe)
+	return s
 }
 
 // unwrap takes a packet from a gateway's backbone link out of the tunnel, for the kernel to translate.

@@ -22,6 +22,8 @@ type IP struct {
 	// ICMP matches the family's protocol, whose number is ICMPProtocol, and Echo its pings.
 	ICMP, Echo   Rule
 	ICMPProtocol byte
+	// LaterFragment matches those that have no transport header.
+	LaterFragment Rule
 }
 
 // The addresses of IPv6.
@@ -40,6 +42,10 @@ func For(f addr.Family) IP {
 	ip.ICMPProtocol = addr.Pick[byte](f, unix.IPPROTO_ICMP, unix.IPPROTO_ICMPV6)
 	ip.ICMP = Protocol.Is(ip.ICMPProtocol)
 	ip.Echo = Of(ip.ICMP, ICMPType.Is(addr.Pick[byte](f, 8, 128)))
+	offset6 := Field{size: 2, load: func(r uint32) expr.Any {
+		return &expr.Exthdr{DestRegister: r, Type: unix.IPPROTO_FRAGMENT, Offset: 2, Len: 2, Op: expr.ExthdrOpIpv6}
+	}}
+	ip.LaterFragment = addr.Pick(f, Payload(expr.PayloadBaseNetworkHeader, 6, 2).And([]byte{0x1f, 0xff}), offset6.And([]byte{0xff, 0xf8})).IsNot(0, 0)
 	return ip
 }
 

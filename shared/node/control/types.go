@@ -131,6 +131,7 @@ type Client struct {
 	Address netip.Addr `json:"address"`
 	// Station is set for a device that shares the MAC of a repeater or a host. MAC is then made up.
 	Station addr.MAC `json:"station,omitzero"`
+	Network string   `json:"network"`
 	// Prefix6 is its /64. A client that speaks only IPv6 has no Address.
 	Prefix6 netip.Prefix `json:"prefix6,omitzero"`
 	// Router is the serving router, and empty while the client is away.

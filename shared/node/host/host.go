@@ -24,7 +24,9 @@ func Interfaces(s config.Settings) (all []Interface) {
 		}
 	}
 	add("mesh.interfaces", s.Mesh.Interfaces...)
-	add("access.interface", s.Access.Interface)
+	for _, port := range s.Access.Ports() {
+		add(port.Setting(), port.Interface)
+	}
 	add("access.monitor", s.Access.Monitor)
 	add("uplink.interface", s.Uplink.Interface)
 	return all

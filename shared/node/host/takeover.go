@@ -1,10 +1,12 @@
 package host
 
 import (
+	"cmp"
 	"fmt"
 	"net/netip"
 	"os"
 	"slices"
+	"strings"
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
@@ -14,25 +16,38 @@ import (
 	"smesh/shared/kernel"
 )
 
-// Takeover refuses settings that would lock the owner out. Only the access interface
+// Takeover refuses settings that would lock the owner out. Only an access interface
 // can: on it the machine answers no ARP and takes no connection.
-func Takeover(s config.Settings) error {
-	name := s.Access.Interface
+func Takeover(s config.Settings) (err error) {
+	for _, port := range s.Access.Ports() {
+		err = cmp.Or(err, TakeoverBy(port, s.Mesh.Prefix))
+	}
+	return err
+}
+
+// TakeoverBy is Takeover for one of them.
+func TakeoverBy(port config.Port, mesh netip.Prefix) error {
+	name := port.Interface
 	link, err := netlink.LinkByName(name)
 	if err != nil {
 		return nil // what does not exist is nobody's way in
 	}
-	why := Managed(name, s.Mesh.Prefix)
+	why := Managed(name, mesh)
 	if bridge, err := netlink.LinkByIndex(link.Attrs().MasterIndex); err == nil && why == "" {
-		if why = Managed(bridge.Attrs().Name, s.Mesh.Prefix); why != "" {
+		if why = Managed(bridge.Attrs().Name, mesh); why != "" {
 			why = "is a port of " + bridge.Attrs().Name + ", which " + why
 		}
 	}
 	if why == "" {
 		return nil
 	}
-	return fmt.Errorf("access.interface: %s %s, so this host may be managed through it, and the mesh would lock its owner out: "+
-		"make a bridge for clients, with no address (%s), move their radios or ports into it, and name br-access", name, why, bridgeRecipe())
+	bridge := "access"
+	if port.Network != config.DefaultNetwork {
+		bridge = strings.ReplaceAll(port.Network[:min(len(port.Network), 12)], "-", "_")
+	}
+	return fmt.Errorf("%s: %s %s, so this host may be managed through it, and the mesh would lock its owner out: "+
+		"make a bridge for clients, with no address (%s), move their radios or ports into it, and name br-%s",
+		port.Setting(), name, why, strings.ReplaceAll(bridgeRecipe(), "access", bridge), bridge)
 }
 
 func bridgeRecipe() string {

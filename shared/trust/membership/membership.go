@@ -73,10 +73,10 @@ func Load(s config.Settings) (Membership, error) {
 		m.Key = key
 	default:
 		// Those who knew the earlier key may be the very reason for the new one, so
-		// nothing that was trusted under it carries over. The settings do.
+		// nothing that was trusted under it carries over. The settings and the blocks do.
 		m = m.succeededBy(Membership{
 			Key: key, KeyFile: file, Origin: file,
-			Settings: m.Settings, Policy: policy.Policy{Settings: policy.Settings{Text: m.Settings}},
+			Settings: m.Settings, Policy: policy.Policy{Settings: policy.Settings{Text: m.Settings}, Blocks: m.Policy.Blocks.Restated(0)},
 		})
 	}
 	return m, nil
@@ -117,7 +117,9 @@ func (m Membership) Merged(key policy.Bytes32, p policy.Policy, signed policy.Si
 	if m.Policy = p; old.Exists() {
 		m.Policy = policy.Merge(old, p)
 	}
-	if m.Policy.Key == p.Key && (p.Key != old.Key || p.Version >= old.Version) {
+	// An earlier release signs the same version again without the blocks. That copy is not the one to pass on.
+	later := cmp.Or(cmp.Compare(p.Version, old.Version), cmp.Compare(min(len(p.Blocks.Words), 1), min(len(old.Blocks.Words), 1))) >= 0
+	if m.Policy.Key == p.Key && (p.Key != old.Key || later) {
 		m.Key, m.Signed = key, signed
 	}
 	return m

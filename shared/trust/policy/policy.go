@@ -1,5 +1,5 @@
 // Package policy is the document by which gateways govern a mesh: its settings,
-// who may sign, who is revoked, and which mesh key is current.
+// who may sign, who is revoked or blocked, and which mesh key is current.
 //
 // Policies are merged, never replaced. The merge is commutative, associative and
 // idempotent, so gateways that write at the same time, or on two sides of a
@@ -39,6 +39,7 @@ type Policy struct {
 	Key      Epoch         `cbor:"5,keyasint" json:"key"`
 	// FirstKey is the fingerprint of the key that the first rotation replaced. It names the mesh.
 	FirstKey Bytes32 `cbor:"22,keyasint,omitzero" json:"first_key,omitzero"`
+	Blocks   Blocks  `cbor:"31,keyasint,omitzero" json:"blocks,omitzero"`
 }
 
 // Settings are the mesh-wide settings, as the operator wrote them.
@@ -111,6 +112,7 @@ func Merge(a, b Policy) Policy {
 		m.Key = b.Key
 	}
 	m.FirstKey = slices.MaxFunc([]Bytes32{a.FirstKey, b.FirstKey}, Bytes32.compare)
+	m.Blocks = mergeBlocks(a.Blocks, b.Blocks)
 	m.Revoked = slices.Concat(a.Revoked, b.Revoked)
 	slices.Sort(m.Revoked)
 	m.Revoked = slices.Compact(m.Revoked)

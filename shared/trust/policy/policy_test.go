@@ -34,6 +34,8 @@ func arbitrary(r *rand.Rand) Policy {
 	for range few() {
 		p.Revoked = append(p.Revoked, addr.NodeID(few()))
 		p.Signers = append(p.Signers, Signer{Bytes32{few()}, Bytes32{few()}, string('a' + few())})
+		word := Block{MAC: addr.MAC{few()}, Version: uint64(few()), Lifted: few() == 0, Name: string('a' + few())}
+		p.Blocks = Blocks{append(p.Blocks.Words, word), uint64(few() / 2)}
 	}
 	return Merge(p, p)
 }

@@ -33,6 +33,8 @@ type Node struct {
 	// Access is nil on a relay, Radio without a backbone range, and Uplink on an agent.
 	Access, Radio *air.Port
 	Uplink        *Uplink
+	// Networks holds the interfaces of AddNetwork.
+	Networks map[string]*air.Port
 
 	lab   *Lab
 	ports []*air.Port

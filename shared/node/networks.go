@@ -1,0 +1,46 @@
+package node
+
+import (
+	"slices"
+	"strings"
+
+	"smesh/shared/node/control"
+	"smesh/shared/wire"
+)
+
+// networkWarnings say where the rules between networks, or the blocks, are not what the operator may think.
+func (n *Node) networkWarnings() (all []control.Warning) {
+	view := n.View()
+	self, blocks := view.Self(), len(view.BlockedStations()) > 0
+	var unknown, old, differing, unblocking []string
+	for _, port := range n.Settings.Access.Networks {
+		if _, known := n.Settings.Network(port.Network); !known {
+			unknown = append(unknown, port.Network)
+		}
+	}
+	for p := range view.Reachable() {
+		if !n.ready || !p.CarriesClients() || !self.CarriesClients() {
+			continue
+		}
+		switch {
+		case p.Reach == self.Reach:
+		case p.Features.Has(wire.FeatureNetworks):
+			differing = append(differing, p.Name)
+		default:
+			old = append(old, p.Name)
+		}
+		if blocks && !p.Features.Has(wire.FeatureBlocks) {
+			unblocking = append(unblocking, p.Name)
+		}
+	}
+	add := func(names []string, name, text, remedy string) {
+		if slices.Sort(names); len(names) > 0 {
+			all = append(all, control.Warning{Name: name, Text: text + strings.Join(names, ", "), Remedy: remedy})
+		}
+	}
+	add(unknown, "network-unknown", "clients of these networks reach only the Internet, because `networks` does not list them: ", "list them, or correct access.networks")
+	add(old, "networks-too-old", "these nodes are too old to isolate their clients or keep networks apart: ", "upgrade them")
+	add(differing, "networks-differ", "these nodes have other `networks`, and only what both ends allow passes: ", "give all nodes the same, best with `smesh-gateway settings set`")
+	add(unblocking, "blocks-too-old", "these nodes are too old to shut out blocked clients: ", "upgrade them")
+	return all
+}
