@@ -194,7 +194,11 @@ func Watch(n Node, changed func(time.Time)) (_ *Members, err error) {
 // Contacts returns a family's IGMG: the gateways that link state can reach, less those
 // that memberlist has since declared dead. IPv6's is of those whose uplinks have had it.
 func (s *Members) Contacts(family addr.Family) []owner.Contact {
-	gateways := []owner.Contact{{Gateway: owner.Gateway{ID: s.view.Self().ID, Address: s.view.Self().Address}}}
+	describe := func(p *linkstate.Peer) owner.Gateway {
+		abandoned := p.Gateway != nil && addr.Pick(family, p.Gateway.Abandoned, p.Gateway.Abandoned6)
+		return owner.Gateway{ID: p.ID, Address: p.Address, Abandoned: abandoned || s.view.Barred(p)}
+	}
+	gateways := []owner.Contact{{Gateway: describe(s.view.Self())}}
 	member := func(p *linkstate.Peer) bool {
 		return family == addr.IPv4 || p.Gateway != nil && p.Gateway.Uplink6.IsValid()
 	}
@@ -207,10 +211,7 @@ func (s *Members) Contacts(family addr.Family) []owner.Contact {
 			s.group.Pardon(p.ID)
 		}
 		if !s.group.Dead(p.ID) && member(p) && member(s.view.Self()) {
-			gateways = append(gateways, owner.Contact{
-				Gateway: owner.Gateway{ID: p.ID, Address: p.Address, Abandoned: addr.Pick(family, p.Gateway.Abandoned, p.Gateway.Abandoned6) || s.view.Barred(p)},
-				Session: p.Session, Suspect: p.Suspect, Wait: p.Wait(),
-			})
+			gateways = append(gateways, owner.Contact{Gateway: describe(p), Session: p.Session, Suspect: p.Suspect, Wait: p.Wait()})
 		}
 	}
 	s.sessions = sessions

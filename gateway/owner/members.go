@@ -27,6 +27,9 @@ func (m *Machine) SetGateways(now time.Time, gateways []Contact) {
 	reachable := map[addr.NodeID]bool{}
 	for _, g := range gateways {
 		if reachable[g.ID] = true; g.ID == m.self.ID {
+			if m.self.Abandoned && !g.Abandoned {
+				m.rejoin()
+			}
 			m.self = g.Gateway
 		} else {
 			m.meet(g)
@@ -38,6 +41,14 @@ func (m *Machine) SetGateways(now time.Time, gateways []Contact) {
 		}
 	}
 	m.tendMembers()
+}
+
+// rejoin voids what this gateway knew before it abandoned its flows, since nobody has asked it meanwhile.
+func (m *Machine) rejoin() {
+	for _, id := range sorted(m.peers) {
+		m.beginCensus(m.peers[id], true)
+	}
+	m.eachClient(func(c *client) { m.setSettled(c, false) })
 }
 
 func (m *Machine) meet(g Contact) {

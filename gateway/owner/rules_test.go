@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"smesh/shared/addr"
+	"smesh/shared/linkstate/medium"
 	"smesh/shared/wire"
 )
 
@@ -143,6 +144,23 @@ func TestAGatewayThatAbandonsItsFlowsIsNotWaitedFor(t *testing.T) {
 	w.announce()
 	w.send(1, f, Opening)
 	w.wantExits(t, f, 0, 0, 1)
+}
+
+func TestAGatewayThatComesBackKnowsThatItHasMissedAsks(t *testing.T) {
+	w, call, download := newWorld(1, 2, false), flow(0, UDP, 2), flow(0, TCP, 3)
+	w.send(0, flow(0, UDP, 1), Opening)
+	w.sites[0].Abandoned = true
+	w.announce()
+	w.send(1, call, Opening)
+	w.send(1, download, Opening)
+	w.sites[1].connect(medium.LTE)
+	w.sites[0].Abandoned = false
+	w.announce()
+	w.sites[0].receive(download, MidStream, 0)
+	w.send(0, call, Opening)
+	w.run(Patience)
+	w.wantExits(t, call, 1, 1)
+	w.wantExits(t, download, 1, 1)
 }
 
 func TestAQueryFindsAConnectionThatNoListHeld(t *testing.T) {
