@@ -75,6 +75,9 @@ func (l *Links) repair() error {
 
 func (l *Links) repairTunnel(mtu int) error {
 	device, err := l.handle.LinkByName(kernel.WireGuardDevice)
+	if _, both := l.wg.(embedded); both && err == nil { // wireguard-go ends with either of its devices
+		_, err = l.handle.LinkByName(kernel.WireDevice)
+	}
 	if err != nil || l.wg == nil {
 		l.closeWireGuard()
 		if l.wg, err = openWireGuard(l.handle, l.private, l.uplink.Port+1, tunnelAddress(l.self)); err != nil {
