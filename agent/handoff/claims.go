@@ -168,8 +168,8 @@ func (m *Machine) follow(now time.Time, mac addr.MAC) {
 		c.claim, c.leaseEnd = own, now.Add(m.settings.DHCP.LeaseTime)
 		m.claims++
 	}
-	if claimed && m.view.Blocked(own.Station()) {
-		m.release(now, c)
+	if claimed && c.member() && m.view.Blocked(own.Station()) { // its address and name are kept for it
+		m.amend(c, func(claim *wire.Client) { claim.Away = true })
 	}
 	if lease, ok := m.view.Lease(mac); ok {
 		m.followNetwork(now, c, lease)

@@ -137,6 +137,7 @@ func (p *Plane) Update(change linkstate.Change, gateways, gateways6 choice.Choic
 	if !p.hasClients() {
 		return
 	}
+	p.noticeNetworks(change.Clients)
 	for _, f := range p.families {
 		if moved {
 			for a := range f.holders {

@@ -7,6 +7,7 @@ import (
 
 	"github.com/google/nftables"
 
+	"smesh/shared/addr"
 	"smesh/shared/config"
 	"smesh/shared/kernel/nft"
 	"smesh/shared/wire"
@@ -43,6 +44,26 @@ func newNetworks(s config.Settings) networks {
 func (p *Plane) OneWay() bool { return p.networks.oneWay }
 
 func (p *Plane) isolates(port Port) bool { return !p.networks.reaches(port.Network, port.Network) }
+
+// noticeNetworks has a router whose settings know of none keep to the rules too, from the first client of one.
+func (p *Plane) noticeNetworks(clients []addr.MAC) {
+	named := func(mac addr.MAC) bool {
+		lease, leased := p.view.Lease(mac)
+		return leased && lease.Network != ""
+	}
+	if p.networks.apart || !p.serves() || !slices.ContainsFunc(clients, named) {
+		return
+	}
+	p.networks.apart = true
+	for _, f := range p.families {
+		p.setNetworksTable(f)
+		for a := range f.holders {
+			if lease, held := p.view.Holder(a); held {
+				p.relate(f, a, lease.Client)
+			}
+		}
+	}
+}
 
 // relate sorts the holder of an address into each port's sets, or takes it out of all.
 func (p *Plane) relate(f *family, a netip.Addr, holder *wire.Client) {

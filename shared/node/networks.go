@@ -13,10 +13,17 @@ func (n *Node) networkWarnings() (all []control.Warning) {
 	view := n.View()
 	self, blocks := view.Self(), len(view.BlockedStations()) > 0
 	var unknown, old, differing, unblocking []string
-	for _, port := range n.Settings.Access.Networks {
-		if _, known := n.Settings.Network(port.Network); !known {
-			unknown = append(unknown, port.Network)
+	inUse := func(network string) {
+		if _, known := n.Settings.Network(network); !known && network != "" && self.CarriesClients() && !slices.Contains(unknown, network) {
+			unknown = append(unknown, network)
 		}
+	}
+	for _, port := range n.Settings.Access.Networks {
+		inUse(port.Network)
+	}
+	for mac := range view.Clients() {
+		lease, _ := view.Lease(mac)
+		inUse(lease.Network)
 	}
 	for p := range view.Reachable() {
 		if !n.ready || !p.CarriesClients() || !self.CarriesClients() {
@@ -38,7 +45,7 @@ func (n *Node) networkWarnings() (all []control.Warning) {
 			all = append(all, control.Warning{Name: name, Text: text + strings.Join(names, ", "), Remedy: remedy})
 		}
 	}
-	add(unknown, "network-unknown", "clients of these networks reach only the Internet, because `networks` does not list them: ", "list them, or correct access.networks")
+	add(unknown, "network-unknown", "these networks are cut off from all clients here, because `networks` does not list them: ", "list them, or correct access.networks")
 	add(old, "networks-too-old", "these nodes are too old to isolate their clients or keep networks apart: ", "upgrade them")
 	add(differing, "networks-differ", "these nodes have other `networks`, and only what both ends allow passes: ", "give all nodes the same, best with `smesh-gateway settings set`")
 	add(unblocking, "blocks-too-old", "these nodes are too old to shut out blocked clients: ", "upgrade them")

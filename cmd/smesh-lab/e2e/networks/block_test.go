@@ -81,4 +81,5 @@ func TestABlockHoldsEverywhereUntilItIsLifted(t *testing.T) {
 		must(t, l.Await(patience, func() error { return ping(phone, l.Far.In(f).Addr()) }))
 	}
 	says(east, "[]", "blocked", "--json")
+	says(east, "is blocked", "block", "phone") // it has kept its name
 }

@@ -7,6 +7,7 @@ import (
 	"net/netip"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -53,6 +54,9 @@ func TestReachIsOneWayThroughEveryRoam(t *testing.T) {
 				}
 			}
 			must(t, online.Stop().Err)
+			l.Node("middle").Restart()
+			must(t, l.AwaitMesh(patience, l.Nodes...))
+			awaitMore(t, l, "a transfer after a restart", transfers[1].Received)
 			for _, name := range []string{"west", "middle"} {
 				fresh, err := l.Namespace()
 				must(t, err)
@@ -108,6 +112,7 @@ func TestRightsGoWithTheNetworkAndNotWithTheMAC(t *testing.T) {
 			must(t, errors.Join(decoy.Close(), target.Close()))
 
 			laptop.Join(l.Node("middle"), guestNetwork)
+			sh(t, laptop.Namespace, "ip neighbour flush all") // as a station does
 			awaitStill(t, l, "the stream to staff", sent.Load)
 			awaitStill(t, l, "the download from staff", download.Received)
 			before := sent.Load() + download.Received()
@@ -117,6 +122,8 @@ func TestRightsGoWithTheNetworkAndNotWithTheMAC(t *testing.T) {
 			if sent.Load()+download.Received() != before {
 				t.Error("as a guest, the laptop went on with what it had opened")
 			}
+			laptop.Join(l.Node("west"), staffNetwork)
+			sh(t, laptop.Namespace, "ip neighbour flush all")
 			move(t, l, laptop, "west", staffNetwork)
 			awaitMore(t, l, "the stream to staff", sent.Load)
 		})
@@ -135,20 +142,24 @@ func TestNoWayLeadsThroughAGatewaysAddressOrABridge(t *testing.T) {
 	if ports := sh(t, middle.Namespace, "bridge -d link"); !strings.Contains(ports, "isolated on") {
 		t.Errorf("the guests' bridge is open:\n%s", ports)
 	}
-	west.Configure(scenario.Settings{"uplink.forward": fmt.Sprintf(`[{protocol: udp, port: 7001, to: "%[1]s:7001"}, {protocol: udp, port: 7002, to: "%[1]s:7002"}]`, server.Addr())})
+	west.Configure(scenario.Settings{"uplink.forward": fmt.Sprintf(`[{protocol: udp, port: 7001, to: "%[1]s:7001"}, {protocol: udp, port: 7002, to: "%[1]s:7002"},
+  {protocol: udp, port: 7001, to: "[%[2]s]:7001"}, {protocol: udp, port: 7002, to: "[%[2]s]:7004"}]`, server.Addr(), server.Addr6())})
 	west.Restart()
 	must(t, l.AwaitMesh(patience, l.Nodes...))
-	public := func(port uint16) netip.AddrPort { return netip.AddrPortFrom(west.Uplink.Public(), port) }
+	publics := func(gateway *lab.Node, port uint16) []netip.AddrPort {
+		return []netip.AddrPort{netip.AddrPortFrom(gateway.Uplink.Public(), port), netip.AddrPortFrom(gateway.Uplink.Public6(), port)}
+	}
 	never(t, "from guests to a forwarded port", count(listen(t, server, 7001)))
 	for _, guest := range l.Clients[2:] {
 		// They also try to meet at their own translated ports.
 		conn := listen(t, guest, 7003)
 		never(t, "between guests", count(conn))
-		pester(t, conn, public(7001), public(7003), netip.AddrPortFrom(l.Node("east").Uplink.Public(), 7003))
+		pester(t, conn, slices.Concat(publics(west, 7001), publics(west, 7003), publics(l.Node("east"), 7003))...)
 	}
-	open := count(listen(t, server, 7002))
-	pester(t, listen(t, staff, 0), public(7002))
-	awaitMore(t, l, "staff's hairpin", open.Load)
+	pester(t, listen(t, staff, 0), publics(west, 7002)...)
+	for _, port := range []int{7002, 7004} {
+		awaitMore(t, l, fmt.Sprint("staff's hairpin to ", port), count(listen(t, server, port)).Load)
+	}
 
 	// The interface goes, and comes again.
 	guest := l.Client("near")
@@ -170,10 +181,12 @@ func TestNoWayLeadsThroughAGatewaysAddressOrABridge(t *testing.T) {
 
 func TestIsolationIsNeverSilentlyAbsent(t *testing.T) {
 	t.Parallel()
-	l := site(t, config.Associated, nil, place{"staff", "middle", staffNetwork}, place{"guest", "west", guestNetwork}, place{"other", "west", guestNetwork})
+	l := site(t, config.Associated, nil, place{"staff", "middle", staffNetwork}, place{"guest", "west", guestNetwork}, place{"other", "west", guestNetwork},
+		place{"unaware", "east", staffNetwork})
 	west, middle, east := l.Nodes[0], l.Nodes[1], l.Nodes[2]
 	west.Configure(scenario.Settings{"access.interface": ""})
 	middle.Configure(scenario.Settings{"access.networks": ""})
+	east.Configure(scenario.Settings{"access.networks": ""})
 	middle.RunReleased(true)
 	must(t, l.Start())
 	staff, guest, other := l.Clients[0], l.Clients[1], l.Clients[2]
@@ -185,6 +198,7 @@ func TestIsolationIsNeverSilentlyAbsent(t *testing.T) {
 	leak(guest, staff)
 	leak(guest, other)
 	awaitWarning(t, l, west, "network-unknown", guestNetwork)
+	awaitWarning(t, l, east, "network-unknown", guestNetwork)
 	must(t, l.Await(patience, func() error { return ping(guest, lab.FarAddr) }))
 	if connects(staff, guest) {
 		t.Error("a network with no rules is reached")
@@ -200,6 +214,9 @@ func TestIsolationIsNeverSilentlyAbsent(t *testing.T) {
 	awaitWarning(t, l, west, "networks-too-old", "middle")
 	awaitWarning(t, l, east, "networks-differ", "west")
 	must(t, labtest.AwaitCall(l, labtest.Call(t, staff, guest, meter.CallOptions{})))
+	if connects(l.Client("unaware"), guest) {
+		t.Error("a router reaches a network that it does not know")
+	}
 
 	// A gateway shuts out what an old router lets in.
 	call := labtest.Call(t, staff, l.Far, meter.CallOptions{Direction: meter.Up})
