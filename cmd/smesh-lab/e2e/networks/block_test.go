@@ -1,8 +1,7 @@
 package networks_test
 
 import (
-	"os"
-	"path/filepath"
+	"errors"
 	"strings"
 	"testing"
 	"time"
@@ -61,11 +60,14 @@ func TestABlockHoldsEverywhereUntilItIsLifted(t *testing.T) {
 	east.Configure(scenario.Settings{"networks": "", "access.networks": "", "uplink.check": "[" + lab.FarAddr.String() + "]"})
 	east.RunReleased(true)
 	east.Restart()
-	must(t, l.Await(patience, func() error { return errOf(command(east, "members")) }))
-	file := filepath.Join(l.Dir, "mesh.yaml")
-	must(t, os.WriteFile(file, []byte("dhcp: {lease_time: 2h}"), 0o600))
-	must(t, l.Await(patience, func() error { return errOf(command(east, "settings", "set", file)) }))
-	awaitMore(t, l, "the settings", func() int { return strings.Count(middle.Log(), "running") })
+	restarts := strings.Count(middle.Log(), "running")
+	must(t, l.Await(patience, func() error { return errOf(publish(t, east, "dhcp: {lease_time: 2h}")) }))
+	must(t, l.Await(patience, func() error {
+		if strings.Count(middle.Log(), "running") == restarts {
+			return errors.New("middle has not taken the settings")
+		}
+		return nil
+	}))
 	east.RunReleased(false)
 	for _, n := range l.Nodes {
 		n.Restart()

@@ -7,6 +7,8 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"sync/atomic"
@@ -82,6 +84,13 @@ func sh(t *testing.T, ns *netns.Namespace, format string, args ...any) string {
 }
 
 func command(n *lab.Node, args ...string) (string, error) { return n.Output(n.Command(args...)) }
+
+func publish(t *testing.T, n *lab.Node, settings string) (string, error) {
+	t.Helper()
+	file := filepath.Join(n.Dir, "mesh.yaml")
+	must(t, os.WriteFile(file, []byte(settings), 0o600))
+	return command(n, "settings", "set", file)
+}
 
 func ping(c *lab.Client, to netip.Addr, options ...string) error {
 	return errOf(c.Run("busybox", slices.Concat([]string{"ping", "-c1", "-W1"}, options, []string{to.String()})...))

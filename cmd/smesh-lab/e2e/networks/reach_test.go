@@ -5,8 +5,6 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
-	"os"
-	"path/filepath"
 	"slices"
 	"strings"
 	"syscall"
@@ -204,9 +202,7 @@ func TestIsolationIsNeverSilentlyAbsent(t *testing.T) {
 		t.Error("a network with no rules is reached")
 	}
 
-	file := filepath.Join(l.Dir, "mesh.yaml")
-	must(t, os.WriteFile(file, []byte("networks: "+rules), 0o600))
-	if out, err := command(west, "settings", "set", file); err == nil || !strings.Contains(out, "too old: middle;") {
+	if out, err := publish(t, west, "networks: "+rules); err == nil || !strings.Contains(out, "too old: middle;") {
 		t.Errorf("settings that middle cannot enforce: %s", out)
 	}
 	west.Configure(scenario.Settings{"networks": rules})
@@ -229,9 +225,17 @@ func TestIsolationIsNeverSilentlyAbsent(t *testing.T) {
 
 func TestConnectionsIntoAnotherNetworkOutliveARouter(t *testing.T) {
 	t.Parallel()
-	l := site(t, config.Associated, scenario.Settings{"networks": rules}, place{"staff", "east", staffNetwork}, place{"guest", "west", guestNetwork})
+	l := site(t, config.Associated, nil, place{"staff", "east", staffNetwork}, place{"guest", "west", guestNetwork})
 	start(t, l)
 	staff, east := l.Clients[0], l.Node("east")
+	never(t, "from guest to staff", stream(t, l.Clients[1], staff))
+	must(t, errOf(publish(t, east, "networks: "+rules)))
+	must(t, l.Await(patience, func() error {
+		if status, err := l.Node("middle").Status(); err != nil || len(status.Warnings) > 0 {
+			return fmt.Errorf("middle warns of %v (%w)", status.Warnings, err)
+		}
+		return ping(staff, l.Clients[1].Addr())
+	}))
 	download := labtest.Transfer(t, staff, l.Clients[1], meter.TransferOptions{RateMbit: 0.1})
 	east.Silence(true)
 	staff.Join(l.Node("middle"), staffNetwork)
