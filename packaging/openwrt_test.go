@@ -104,3 +104,14 @@ func TestPackagesNameTheirArchitecture(t *testing.T) {
 func TestOpenWrtScripts(t *testing.T) {
 	t.Log(sh(t, unshare()+`packaging/testdata/ipk-life "$1"`, t.TempDir()))
 }
+
+func TestSetup(t *testing.T) {
+	for _, radios := range []string{"2g", "2g 5g"} {
+		t.Run(radios, func(t *testing.T) {
+			t.Parallel()
+			programs := t.TempDir()
+			sh(t, `for deb in "$SMESH_DIST"/smesh-*_"$(dpkg --print-architecture)".deb; do dpkg-deb -x "$deb" "$1"; done`, programs)
+			t.Log(sh(t, unshare()+`packaging/testdata/setup-life "$1" "$2/usr/bin" $3`, t.TempDir(), programs, radios))
+		})
+	}
+}

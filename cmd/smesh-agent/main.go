@@ -5,6 +5,7 @@ import (
 	"runtime"
 
 	"smesh/agent"
+	"smesh/packaging/openwrt"
 	"smesh/shared/cli"
 	"smesh/shared/config"
 	"smesh/shared/node"
@@ -14,5 +15,5 @@ import (
 func main() {
 	// An agent is one event loop. A second processor would only add wake-ups.
 	runtime.GOMAXPROCS(1)
-	cli.Main(config.Agent, func(n *node.Node, _ *trust.Service) error { return agent.Start(n) })
+	cli.Main(config.Agent, func(n *node.Node, _ *trust.Service) error { return agent.Start(n) }, cli.Setup(openwrt.Scripts))
 }

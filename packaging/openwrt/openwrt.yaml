@@ -19,5 +19,6 @@ contents:
   - {src: openwrt/init, dst: /etc/init.d/smesh-agent, file_info: {mode: 0755}}
   - {src: openwrt/keep, dst: /lib/upgrade/keep.d/smesh-agent, file_info: {mode: 0644}}
   - {src: resolver, dst: /usr/libexec/smesh/resolver-agent, file_info: {mode: 0755}}
+  - {src: openwrt/uci-edit, dst: /usr/libexec/smesh/uci-edit, file_info: {mode: 0644}}
   - {src: openwrt/uci-firewall, dst: /usr/libexec/smesh/uci-firewall, file_info: {mode: 0755}}
   - {src: openwrt/uci-radio, dst: /usr/libexec/smesh/uci-radio, file_info: {mode: 0755}}

@@ -28,22 +28,17 @@ func (e *Env) joinCommand() *cobra.Command {
 node's identity, the mesh key and the mesh-wide settings in state_dir. Nothing is
 stored unless the gateway accepts the token, and proves that it made it.
 TOKEN may be - for standard input, which keeps it out of the list of processes.`, func(cmd *cobra.Command, args []string) error {
-		if timeout <= 0 {
-			return fmt.Errorf("--timeout is %v; expected a time to wait, like 30s", timeout)
+		token, err := readToken(args[0], cmd.InOrStdin(), timeout)
+		if err != nil {
+			return err
 		}
-		if args[0] == "-" {
-			text, err := io.ReadAll(io.LimitReader(cmd.InOrStdin(), 4096))
-			if args[0] = string(text); err != nil {
-				return fmt.Errorf("read the token: %w", err)
-			}
-		}
-		if err := e.join(cmd.Context(), args[0], timeout); err != nil {
+		if err := e.join(cmd.Context(), token, timeout); err != nil {
 			return err
 		}
 		if run {
 			return e.run(cmd.Context(), false)
 		}
-		_, err := fmt.Fprintf(e.Out, "Start the daemon with `service %[1]s start`, or `%[1]s run`.\n", e.program.name)
+		_, err = fmt.Fprintf(e.Out, "Start the daemon with `service %[1]s start`, or `%[1]s run`.\n", e.program.name)
 		return err
 	})
 	cmd.Flags().DurationVar(&timeout, "timeout", 30*time.Second, "how long to look for the gateway")
@@ -51,12 +46,22 @@ TOKEN may be - for standard input, which keeps it out of the list of processes.`
 	return cmd
 }
 
-// join finds every local fault first, as the token works only once.
-func (e *Env) join(ctx context.Context, text string, timeout time.Duration) error {
-	token, err := enrol.ParseToken(text)
-	if err != nil {
-		return err
+// readToken takes the token from an argument, or from stdin if that is -, and checks the time allowed for its use.
+func readToken(argument string, stdin io.Reader, timeout time.Duration) (enrol.Token, error) {
+	if timeout <= 0 {
+		return enrol.Token{}, fmt.Errorf("--timeout is %v; expected a time to wait, like 30s", timeout)
 	}
+	if argument == "-" {
+		text, err := io.ReadAll(io.LimitReader(stdin, 4096))
+		if argument = string(text); err != nil {
+			return enrol.Token{}, fmt.Errorf("read the token: %w", err)
+		}
+	}
+	return enrol.ParseToken(argument)
+}
+
+// join finds every local fault first, as the token works only once.
+func (e *Env) join(ctx context.Context, token enrol.Token, timeout time.Duration) error {
 	settings, err := e.Settings()
 	if err != nil {
 		return err

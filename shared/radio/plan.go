@@ -11,6 +11,9 @@ import (
 // releasedVariables is the number of those that every hook knows. They come first.
 const releasedVariables = 3
 
+// HookVariables returns what a hook is told while the backbone is on the channel of the settings.
+func HookVariables(s config.Settings) []string { return variables(s, s.Backbone.Home()) }
+
 // variables tells a hook all that the node's radios are to do, with the backbone on
 // the given channel. docs/wifi.md lists them. Those that a released hook does not know
 // are left out while they are empty.
@@ -50,6 +53,7 @@ func variables(s config.Settings, channel config.Channel) []string {
 		add("BACKBONE_KEY", string(b.Key))
 		add("BACKBONE_BAND", string(channel.Band()))
 		add("BACKBONE_CHANNEL", channel.String())
+		add("BACKBONE_HOME", b.Home().String())
 		add("BACKBONE_MHZ", fmt.Sprint(channel.MHz()))
 	}
 	return all
