@@ -185,9 +185,13 @@ func (s *setup) conclude() error {
 	if s.wifi.Passphrase != "" && secured && mesh.Passphrase != s.wifi.Passphrase {
 		s.Note("the passphrase is not used, as the mesh has its own security; `smesh-gateway passphrase` changes that of all routers")
 	}
-	if mesh.SSID == "" || !secured {
-		s.Note("the mesh has not published both radio.ssid and radio.passphrase; until `smesh-gateway settings set` does, " +
-			"a router serves clients only if setup was given what is missing, by --ssid and --passphrase-file")
+	switch {
+	case mesh.SSID == "" && s.wifi.SSID == "":
+		s.Note("the mesh has no radio.ssid: unless this router has one already, it serves no clients until you publish one, or give --ssid")
+	case !secured && s.wifi.Passphrase == "":
+		s.Note("the mesh has no radio.passphrase: unless this router has one already, it serves no clients until you publish one, or give --passphrase-file")
+	case mesh.SSID == "" || !secured:
+		s.Note("the flags hold for this router alone; `smesh-gateway settings set` publishes an SSID and a passphrase for all")
 	}
 	fmt.Fprintf(s.Out, "%s is a node of the mesh. `%s status` shows how it fares.\n", control.Plain(settings.Name), s.program.name)
 	return nil
