@@ -2,7 +2,6 @@ package dataplane
 
 import (
 	"net/netip"
-	"slices"
 
 	"github.com/google/nftables"
 
@@ -59,7 +58,7 @@ func (p *Plane) followInlets(f *family) {
 	want := func(set string, key ...[]byte) { wanted[member{set, string(nft.Key(key...))}] = true }
 	for peer := range p.view.Known() {
 		if g := peer.Gateway; g != nil {
-			for _, public := range slices.Concat([]netip.Addr{g.Uplink.Addr(), g.Uplink6.Addr()}, peer.Inlets.Addresses) {
+			for _, public := range append([]netip.Addr{g.Uplink.Addr(), g.Uplink6.Addr()}, peer.Inlets.Addresses...) {
 				if public.IsValid() && addr.FamilyOf(public) == f.Family {
 					p.listInlets(peer, public, want)
 				}

@@ -3,7 +3,6 @@ package dataplane
 import (
 	"errors"
 	"net/netip"
-	"slices"
 	"time"
 
 	"github.com/google/nftables"
@@ -35,7 +34,7 @@ var openingSets = []string{setServices, setDatagrams, setContacts}
 
 func (f *family) openingSets() []nftables.Set {
 	noted := func(name string, timeout time.Duration, ports int) nftables.Set {
-		key := append([]nftables.SetDatatype{f.Address, f.Address}, slices.Repeat([]nftables.SetDatatype{nftables.TypeInetService}, ports)...)
+		key := []nftables.SetDatatype{f.Address, f.Address, nftables.TypeInetService, nftables.TypeInetService}[:2+ports]
 		return nftables.Set{Name: name, KeyType: nftables.MustConcatSetType(key...), Dynamic: true, HasTimeout: true, Timeout: timeout, Size: maxRemembered}
 	}
 	return []nftables.Set{

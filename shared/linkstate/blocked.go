@@ -1,11 +1,6 @@
 package linkstate
 
-import (
-	"maps"
-	"slices"
-
-	"smesh/shared/addr"
-)
+import "smesh/shared/addr"
 
 // Block names all the stations that are shut out. The next Flush lists the clients of those for which that is news.
 func (m *Machine) Block(stations []addr.MAC) {
@@ -14,11 +9,9 @@ func (m *Machine) Block(stations []addr.MAC) {
 	for _, station := range stations {
 		m.view.blocked[station] = true
 	}
-	for _, station := range slices.AppendSeq(slices.Clone(stations), maps.Keys(before)) {
-		for _, lease := range m.view.Station(station) {
-			if before[station] != m.view.blocked[station] {
-				m.change.Clients = append(m.change.Clients, lease.MAC)
-			}
+	for mac, claims := range m.view.claims {
+		if station := claims[0].Station(); before[station] != m.view.blocked[station] {
+			m.change.Clients = append(m.change.Clients, mac)
 		}
 	}
 }
@@ -27,4 +20,9 @@ func (m *Machine) Block(stations []addr.MAC) {
 func (v *View) Blocked(station addr.MAC) bool { return v.blocked[station] }
 
 // BlockedStations lists those that are, in no order.
-func (v *View) BlockedStations() []addr.MAC { return slices.Collect(maps.Keys(v.blocked)) }
+func (v *View) BlockedStations() (all []addr.MAC) {
+	for station := range v.blocked {
+		all = append(all, station)
+	}
+	return all
+}

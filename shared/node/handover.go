@@ -1,8 +1,6 @@
 package node
 
 import (
-	"maps"
-	"slices"
 	"time"
 
 	"smesh/shared/addr"
@@ -83,13 +81,17 @@ func (h *handover) follow(now time.Time, change linkstate.Change) {
 }
 
 func (h *handover) send(now time.Time) {
-	openings := h.node.plane.Openings(slices.Collect(maps.Keys(h.left)))
+	var clients []addr.MAC
+	for mac := range h.left {
+		clients = append(clients, mac)
+	}
+	openings := h.node.plane.Openings(clients)
 	h.restUntil = now.Add(min(5*time.Since(now), handoverGap))
 	for mac := range h.left {
-		if to := h.routers[mac]; to != h.node.ID() {
-			for part := range slices.Chunk(openings[mac], wire.MaxOpenings) {
-				h.node.Send(to, wire.ChannelOpenings, wire.Encode(part))
-			}
+		for to, rest := h.routers[mac], openings[mac]; to != h.node.ID() && len(rest) > 0; {
+			size := min(len(rest), wire.MaxOpenings)
+			h.node.Send(to, wire.ChannelOpenings, wire.Encode(rest[:size]))
+			rest = rest[size:]
 		}
 		if h.left[mac]--; h.left[mac] == 0 {
 			delete(h.left, mac)

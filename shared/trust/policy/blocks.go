@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"net/netip"
 	"slices"
+	"sort"
 
 	"smesh/shared/addr"
 )
@@ -68,9 +69,10 @@ func mergeBlocks(a, b Blocks) Blocks {
 		}
 		return 2*w.Version + 1
 	}
-	slices.SortFunc(m.Words, func(x, y Block) int {
+	sort.Slice(m.Words, func(i, j int) bool { // a generic sort would add kilobytes to the agent
+		x, y := m.Words[i], m.Words[j]
 		return cmp.Or(x.MAC.Compare(y.MAC), cmp.Compare(weight(y), weight(x)),
-			cmp.Compare(x.Name, y.Name), x.Address.Compare(y.Address), x.Prefix6.Compare(y.Prefix6))
+			cmp.Compare(x.Name, y.Name), x.Address.Compare(y.Address), x.Prefix6.Compare(y.Prefix6)) < 0
 	})
 	m.Words = slices.CompactFunc(m.Words, func(x, y Block) bool { return x.MAC == y.MAC })
 	return m
