@@ -7,6 +7,7 @@ import (
 	"net/netip"
 	"time"
 
+	"smesh/agent/caps"
 	"smesh/agent/dhcp"
 	"smesh/agent/handoff"
 	"smesh/shared/addr"
@@ -43,6 +44,7 @@ type output struct {
 // Start makes a node serve the clients on its access interfaces, if it has any.
 func Start(n *node.Node) error {
 	s := n.Settings
+	caps.Start(n, n.Queues, s)
 	if !s.Access.Serves() {
 		return nil
 	}

@@ -13,6 +13,7 @@ import (
 	"smesh/gateway/exit"
 	"smesh/gateway/igmg"
 	"smesh/gateway/nat"
+	"smesh/gateway/shares"
 	"smesh/gateway/uplink"
 	"smesh/gateway/web"
 	"smesh/gateway/wired"
@@ -85,6 +86,7 @@ func Start(n *node.Node) (err error) {
 		g.dns.FollowClients(change.Clients)
 	})
 	control.HandleList(n.Control, control.CommandFlows, g.flows)
+	shares.Start(n, n.Kernel, n.Queues, n.Plan, s)
 	web.Start(n, s.Web.Listen)
 	return nil
 }

@@ -21,6 +21,7 @@ type promise struct {
 }
 
 var promises = []promise{
+	{"the networks' caps", config.Settings.HasCaps, servesClients, wire.FeatureCaps},
 	{"uplink.without_exit: block", func(s config.Settings) bool { return s.Uplink.WithoutExit == config.Block }, (*linkstate.Peer).IsSite, wire.FeatureExits},
 	{"the backbone's settings", setsBackbone, hasLinksByAir, wire.FeatureRadio},
 	{"the Wi-Fi's security", setsSecurity, servesClients, wire.FeatureRadio},

@@ -41,6 +41,9 @@ var (
 	clients    = describe("clients", "Clients with a lease: served by a router, or away.", "state")
 	clientInfo = describe("client_info", "A served client.", "mac", "address", "name")
 	clientExit = describe("client_exit", "A served client's exit, and the site whose line leads there.", "mac", "exit", "line")
+
+	clientBytes    = describe("client_bytes_total", "A served client's traffic, through all routers.", "mac", "network", "direction")
+	networkClients = describe("network_clients", "Served clients of the network.", "network")
 )
 
 // mesh reads the node afresh at each scrape, so what has gone has no series.
@@ -149,18 +152,24 @@ func (s scrape) links(all []control.Node) {
 
 func (s scrape) clients(all []control.Client) {
 	states := map[string]int{"served": 0, "away": 0}
+	networks := map[string]int{}
 	for _, c := range all {
 		if c.Router == "" {
 			states["away"]++
 			continue
 		}
 		states["served"]++
+		networks[c.Network]++
+		for direction, bytes := range map[string]uint64{"up": c.BytesUp, "down": c.BytesDown} {
+			s <- prometheus.MustNewConstMetric(clientBytes, prometheus.CounterValue, float64(bytes), c.MAC.String(), control.Plain(c.Network), direction)
+		}
 		s.gauge(clientInfo, 1, c.MAC.String(), c.Address.String(), c.Name)
 		if c.Exit != "" {
 			s.gauge(clientExit, 1, c.MAC.String(), c.Exit, c.Line)
 		}
 	}
 	s.tally(clients, states)
+	s.tally(networkClients, networks)
 }
 
 func oneIf(condition bool) float64 {

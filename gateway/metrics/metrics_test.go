@@ -72,7 +72,7 @@ func TestFiguresCoverTheWholeMesh(t *testing.T) {
 			},
 		},
 		clients: []control.Client{
-			{Name: "<b>\"}\n\x1b[0m\xff", MAC: addr.MAC{2}, Address: netip.MustParseAddr("10.1.0.1"), Router: "OpenWrt"},
+			{Name: "<b>\"}\n\x1b[0m\xff", MAC: addr.MAC{2}, Address: netip.MustParseAddr("10.1.0.1"), Router: "OpenWrt", Network: "guest", BytesDown: 7000},
 			{MAC: addr.MAC{4}},
 		},
 	}
@@ -91,6 +91,8 @@ func TestFiguresCoverTheWholeMesh(t *testing.T) {
 		`smesh_uplink_queue_delay_seconds{id="0000000000000001",node="gw"} 0.02`,
 		`smesh_uplink_bytes_per_second{direction="down",id="0000000000000001",node="gw"} 100000`,
 		`smesh_clients{state="away"} 1`,
+		`smesh_network_clients{network="guest"} 1`,
+		`smesh_client_bytes_total{direction="down",mac="02:00:00:00:00:00",network="guest"} 7000`,
 		`smesh_client_info{address="10.1.0.1",mac="02:00:00:00:00:00",name="<b>\"}\\n\\x1b[0m\\xff"} 1`,
 	)
 }

@@ -69,16 +69,15 @@ func (l *load) sample(now time.Time, rtt time.Duration, target *idle) {
 	}
 	standing := slices.Min(l.recent[:])
 	l.delay += (standing - l.delay) / 4
-	if standing <= target.spread()+l.threshold {
-		return
-	}
+	queued := standing > target.spread()+l.threshold
 	congested, saturated := l.congested(now), l.saturated(now)
-	if down, up := l.down.explains(now, &l.up), l.up.explains(now, &l.down); !down && !up {
+	if down, up := (queued || l.down.held()) && l.down.explains(now, &l.up), (queued || l.up.held()) && l.up.explains(now, &l.down); !down && !up {
 		return
 	}
 	if !congested {
 		l.delay = standing
 	}
+	standing = max(standing, l.threshold) // a line that has been full has a depth
 	if saturated {
 		l.depths[0] = max(l.depths[0], standing)
 	} else if l.saturated(now) {

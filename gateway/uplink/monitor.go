@@ -78,7 +78,7 @@ type Monitor struct {
 func Open(settings config.Uplink, family addr.Family) (_ *Monitor, err error) {
 	m := &Monitor{
 		settings: settings, family: family, calls: make(chan struct{}, 1), health: newHealth(time.Now()),
-		load: load{threshold: settings.CongestedDelay, sticky: settings.StickyAddress},
+		load: load{threshold: settings.CongestedDelay, sticky: settings.StickyAddress, down: rate{limit: settings.DownMbit * 1000}, up: rate{limit: settings.UpMbit * 1000}},
 	}
 	defer func() {
 		if err != nil {

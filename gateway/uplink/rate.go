@@ -17,6 +17,8 @@ const (
 	// burst, which is soon over and tells nothing of the line.
 	lasting   = 10
 	burstHold = time.Second
+	// nearLimit is the part of a line's stated rate from which it counts as full.
+	nearLimit = 0.85
 )
 
 // rate follows one direction of the line, in kbit/s.
@@ -29,7 +31,12 @@ type rate struct {
 	checks int
 	// limited is set once such a queue has lasted.
 	limited bool
+	// limit is the rate at which the gateway holds the queue itself, or zero.
+	limit float64
 }
+
+// held reports that packets wait in the gateway's own queue, which its checks pass by.
+func (r *rate) held() bool { return r.limit > 0 && r.now >= nearLimit*r.limit }
 
 func (r *rate) count(bytes uint64, elapsed time.Duration) {
 	before := r.now

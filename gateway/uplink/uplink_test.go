@@ -167,3 +167,17 @@ func TestABurstTellsNothingOfTheLine(t *testing.T) {
 		t.Errorf("after the burst the line is told as %+v", l.told)
 	}
 }
+
+func TestALineWhoseQueueWeHoldIsCongestedAtItsRate(t *testing.T) {
+	l := newLine()
+	l.load.down.limit = 10000
+	if l.run(5*time.Second, 7000, 20*ms); l.told.Congested {
+		t.Fatal("it is congested with room to spare")
+	}
+	if l.run(3*time.Second, 9600, 20*ms); !l.told.Congested || !l.told.Down.Limited || l.told.Up.Full || l.told.Depth == 0 {
+		t.Errorf("the full line is told as %+v", l.told)
+	}
+	if l.run(hold+time.Second, 1000, 20*ms); l.told.Congested {
+		t.Error("it stays congested")
+	}
+}

@@ -88,6 +88,7 @@ func campus(nodes, clients, handoffs int) *fakeMesh {
 		m.clients = append(m.clients, control.Client{
 			Name: fmt.Sprint("phone-", i), MAC: addr.MAC{2, 0, 0, 0, byte(i >> 8), byte(i)}, Router: router.Name,
 			Address: netip.AddrFrom4([4]byte{10, 7, byte(i >> 5), byte(i<<3 + 1)}), Quality: new(40 + random.IntN(60)),
+			Network: []string{"default", "guest"}[i%2], BytesDown: uint64(i+1) * 2e6, BytesUp: uint64(i+1) * 3e3,
 		})
 	}
 	for i := range handoffs {

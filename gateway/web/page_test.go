@@ -16,6 +16,7 @@ func TestPage(t *testing.T) {
 	for name, part := range map[string]func(*testing.T, *browser){
 		"follows a changing mesh": followsAChangingMesh,
 		"is legible when large":   isLegibleWhenLarge,
+		"shows usage":             showsUsage,
 		"shows names as text":     showsNamesAsText,
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -99,6 +100,24 @@ func isLegibleWhenLarge(t *testing.T, b *browser) {
 	b.screenshot("zoomed")
 }
 
+func showsUsage(t *testing.T, b *browser) {
+	mesh := campus(4, 7, 0)
+	mesh.status.Shares = &control.Shares{Queue: "cake"}
+	url, _ := serve(t, mesh)
+	b.open(url, 1280, 800, "light")
+	b.await(`all("#networks td, #shares").map((c) => c.textContent)`, "default,4,32 MB,48 kB,guest,3,24 MB,36 kB,this line is shared by CAKE")
+	b.await(`all("#heaviest button").map((c) => c.textContent)`, "phone-6,phone-5,phone-4,phone-3,phone-2")
+
+	mesh.change(func() { mesh.clients[1].BytesUp = 5e9 })
+	b.await(`all("#heaviest tr:first-child td").map((c) => c.textContent.replace(/.*Mbit.*/, "busy"))`, "phone-1,guest,busy,4 MB,5 GB")
+	b.click("#heaviest button")
+	b.await(`all("#detail")[0].textContent.includes("NetworkguestUsage↓ 4 MB, ↑ 5 GB")`, "true")
+	b.click("#search")
+	b.call("Input.insertText", params{"text": "guest"}, nil)
+	b.await(`all("#clients button").map((c) => c.textContent)`, "phone-1,phone-3,phone-5")
+	b.screenshot("usage")
+}
+
 func showsNamesAsText(t *testing.T, b *browser) {
 	const name, shown = "<img src=x>\"'&amp;\x1b[2J\u202e\xff", `<img src=x>"'&amp;\x1b[2J\u202e\xff`
 	mesh := campus(4, 1, 1)
@@ -107,7 +126,7 @@ func showsNamesAsText(t *testing.T, b *browser) {
 	url, _ := serve(t, mesh)
 	b.open(url, 390, 844, "light")
 	b.click("#clients button")
-	for _, place := range []string{"#clients button", "#events button", "#map-clients title", "#detail-name"} {
+	for _, place := range []string{"#clients button", "#heaviest button", "#events button", "#map-clients title", "#detail-name"} {
 		b.await(fmt.Sprintf(`all(%q)[0].textContent`, place), shown)
 	}
 	b.await(`all("#viewpoint")[0].textContent`, `seen from <i>gw</i>\u001b`)

@@ -6,7 +6,7 @@ arch: ${ARCH}
 section: net
 maintainer: ${MAINTAINER}
 description: Access router or relay of an SMesh roaming Wi-Fi mesh
-depends: [kmod-vxlan, kmod-macvlan, kmod-nft-dup-inet, kmod-nfnetlink-log]
+depends: [kmod-vxlan, kmod-macvlan, kmod-nft-dup-inet, kmod-nfnetlink-log, kmod-ifb, kmod-sched-core]
 scripts:
   postinstall: openwrt/postinst
   preremove: openwrt/prerm

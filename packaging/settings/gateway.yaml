@@ -305,6 +305,15 @@ uplink:
   # Takes a whole number from 1 to 1048576.
   #max_flows_per_client: 16384
 
+  # The line's rate from the Internet, in Mbit/s. Unless it is 0, the gateway
+  # holds the queue and shares it among clients.
+  # Takes 0, or a number from 0.05 to 100000.
+  #down_mbit: 0
+
+  # The same toward the Internet.
+  # Takes 0, or a number from 0.05 to 100000.
+  #up_mbit: 0
+
   # The delay beyond the idle line's jitter at which the uplink is congested.
   # Takes a duration from 1ms to 10s, with its unit (ms, s, m or h).
   #congested_delay: 15ms

@@ -115,7 +115,7 @@ func (e *Env) clientsCommand() *cobra.Command {
 
 // Clients is the table of `clients`.
 var Clients = Table[control.Client]{
-	Header: []string{"NAME", "ADDRESS", "MAC", "ROUTER", "QUALITY", "PREFIX6", "NETWORK"},
+	Header: []string{"NAME", "ADDRESS", "MAC", "ROUTER", "QUALITY", "PREFIX6", "NETWORK", "DOWN", "UP"},
 	Row: func(c control.Client) []string {
 		router, quality := cmp.Or(c.Router, "away"), ""
 		others := slices.DeleteFunc(slices.Clone(c.Members), func(member string) bool { return member == c.Router })
@@ -128,9 +128,31 @@ var Clients = Table[control.Client]{
 		if c.Exit != "" {
 			router += ", to " + byLine(c.Exit, c.Line)
 		}
-		return []string{c.Name, address(c.Address), c.MAC.String(), router, quality, network(c.Prefix6), c.Network}
+		return []string{c.Name, address(c.Address), c.MAC.String(), router, quality, network(c.Prefix6), c.Network, size(c.BytesDown), size(c.BytesUp)}
 	},
 	Order: func(a, b control.Client) int { return a.Address.Compare(b.Address) },
+}
+
+func size(bytes uint64) string {
+	value, unit := float64(bytes)/1000, "kMGTPE"
+	if value < 1 {
+		return fmt.Sprint(bytes, " B")
+	}
+	for ; value >= 999.95; value /= 1000 {
+		unit = unit[1:]
+	}
+	return fmt.Sprintf("%.1f %cB", value, unit[0])
+}
+
+func shares(s *control.Shares) string {
+	text := "by client, with " + strings.ToUpper(s.Queue)
+	if s.DownMbit > 0 {
+		text += fmt.Sprintf(", %g Mbit/s down", s.DownMbit)
+	}
+	if s.UpMbit > 0 {
+		text += fmt.Sprintf(", %g Mbit/s up", s.UpMbit)
+	}
+	return text
 }
 
 func network(p netip.Prefix) string {
@@ -231,6 +253,9 @@ func (e *Env) printStatus(s control.Status) error {
 	}
 	if s.Prefix6.IsValid() {
 		rows = append(rows, []string{"IPv6", fmt.Sprintf("%s, %s", s.Prefix6, gateway6(s))})
+	}
+	if s.Shares != nil {
+		rows = append(rows, []string{"Shares", shares(s.Shares)})
 	}
 	if err := e.printTable(nil, rows); err != nil {
 		return err

@@ -34,12 +34,12 @@ func answer[T any](s *control.Server, command control.Command, result T) {
 func TestClientsAreAligned(t *testing.T) {
 	n := newSite(t)
 	answer(n.serve(), control.CommandClients, []control.Client{
-		{Name: "電話", MAC: addr.MAC{2, 5: 2}, Address: netip.MustParseAddr("10.100.0.9"), Network: "guest", Router: "r2", Members: []string{"r1", "r2"}, Quality: new(87), Prefix6: netip.MustParsePrefix("fd00:1:2:3::/64")},
+		{Name: "電話", MAC: addr.MAC{2, 5: 2}, Address: netip.MustParseAddr("10.100.0.9"), Router: "r2", Members: []string{"r1", "r2"}, Quality: new(87), Network: "guest", BytesDown: 1_250_000_000, BytesUp: 999_990, Prefix6: netip.MustParsePrefix("fd00:1:2:3::/64")},
 		{MAC: addr.MAC{2, 5: 1}, Address: netip.MustParseAddr("10.2.0.1")},
 	})
-	const want = `NAME  ADDRESS     MAC                ROUTER       QUALITY  PREFIX6          NETWORK
--     10.2.0.1    02:00:00:00:00:01  away         -        -                -
-電話  10.100.0.9  02:00:00:00:00:02  r2 (and r1)  87       fd00:1:2:3::/64  guest
+	const want = `NAME  ADDRESS     MAC                ROUTER       QUALITY  PREFIX6          NETWORK  DOWN    UP
+-     10.2.0.1    02:00:00:00:00:01  away         -        -                -        0 B     0 B
+電話  10.100.0.9  02:00:00:00:00:02  r2 (and r1)  87       fd00:1:2:3::/64  guest    1.2 GB  1.0 MB
 `
 	if got, _ := n.want(0, "clients"); got != want {
 		t.Errorf("got:\n%swant:\n%s", got, want)

@@ -184,6 +184,9 @@ type Uplink struct {
 	// CongestedDelay is the queueing delay at which the uplink is congested.
 	CongestedDelay time.Duration `yaml:"congested_delay"`
 	Forward        []Forward     `yaml:"forward"`
+	// DownMbit and UpMbit are the line's rates, or zero if the gateway is not to hold its queue.
+	DownMbit float64 `yaml:"down_mbit"`
+	UpMbit   float64 `yaml:"up_mbit"`
 }
 
 // Checked returns the hosts of Check that are of one family: netip.Addr.Is4 or Is6.

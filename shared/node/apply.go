@@ -63,6 +63,7 @@ func (n *Node) applyKernel(now time.Time) {
 		n.Log.Info("running", "name", n.Settings.Name, "id", n.ID(), "address", n.View().Self().Address, "version", n.Version)
 		n.Ready()
 		n.Go(n.followOwnRoute)
+		n.Go(func() { n.Queues.Run(n.Context()) })
 	}
 	if err != nil {
 		n.Count("kernel_errors")

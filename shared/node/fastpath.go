@@ -1,7 +1,9 @@
 package node
 
 import (
+	"cmp"
 	"maps"
+	"net/netip"
 	"slices"
 	"time"
 
@@ -52,7 +54,7 @@ func (f *fastPath) busy(now time.Time) bool {
 
 // tend is called each second.
 func (f *fastPath) tend(now time.Time, devices func() fastpath.Devices) {
-	if when := f.options.Settings.Mesh.FastPath; f.devices == nil && (when == config.Always || when == config.WhenBusy && f.busy(now)) {
+	if when := f.options.Settings.Mesh.FastPath; f.devices == nil && !skipsQueues(f.options.Settings) && (when == config.Always || when == config.WhenBusy && f.busy(now)) {
 		f.devices = make(chan fastpath.Devices, 1)
 		f.offer(devices())
 		f.node.Go(func() {
@@ -66,6 +68,20 @@ func (f *fastPath) tend(now time.Time, devices func() fastpath.Devices) {
 			f.node.Add("fast_packets", packets-f.packets)
 			f.packets = packets
 		}
+	}
+}
+
+// skipsQueues reports whether the fast path would take packets ahead of a queue's tap on the same device.
+func skipsQueues(s config.Settings) bool {
+	return s.Uplink.DownMbit > 0 || slices.ContainsFunc(dataplane.Ports(s.Access), func(p dataplane.Port) bool {
+		network, _ := s.Network(cmp.Or(p.Network, config.DefaultNetwork))
+		return network.UpMbit > 0 && p.Device == p.Interface
+	})
+}
+
+func (f *fastPath) takeUsage(take func(client netip.Addr, up, down uint64)) {
+	if f.path != nil {
+		f.path.TakeUsage(take)
 	}
 }
 

@@ -15,6 +15,7 @@ import (
 	"smesh/shared/config"
 	"smesh/shared/dataplane"
 	"smesh/shared/kernel"
+	"smesh/shared/kernel/queue"
 	"smesh/shared/linkstate"
 	"smesh/shared/linkstate/choice"
 	"smesh/shared/node/control"
@@ -22,6 +23,7 @@ import (
 	"smesh/shared/node/loop"
 	"smesh/shared/node/transport"
 	"smesh/shared/trust/identity"
+	"smesh/shared/usage"
 	"smesh/shared/wire"
 	"smesh/shared/wire/seal"
 )
@@ -53,6 +55,8 @@ type Node struct {
 	Keys *seal.Keyring
 	// Kernel is applied after each batch of events.
 	Kernel *kernel.Kernel
+	// Queues are applied beside the loop, from when the node is ready.
+	Queues *queue.Keeper
 	// Control takes further commands. Their handlers run outside the loop.
 	Control *control.Server
 
@@ -67,6 +71,8 @@ type Node struct {
 	chooser         choice.Chooser
 	chooser6        choice.Chooser
 	fastPath        fastPath
+	usage           *usage.Service
+	describers      []func(*control.Status)
 	snapshot        snapshot
 	neighbourTables neighbourTables
 	followers       []func(time.Time, linkstate.Change)
@@ -89,6 +95,11 @@ func (n *Node) IsReady() bool { return n.machine.Started() }
 // all that it knows. What f then asks of the kernel replaces what an earlier run left.
 func (n *Node) OnChange(f func(now time.Time, change linkstate.Change)) {
 	n.followers = append(n.followers, f)
+}
+
+// OnStatus lets a part add to each answer to `status`.
+func (n *Node) OnStatus(describe func(*control.Status)) {
+	n.describers = append(n.describers, describe)
 }
 
 // Gateway returns the gateway for this node's clients' new flows, or zero.

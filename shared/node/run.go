@@ -15,6 +15,7 @@ import (
 	"smesh/shared/config"
 	"smesh/shared/dataplane"
 	"smesh/shared/kernel"
+	"smesh/shared/kernel/queue"
 	"smesh/shared/linkstate"
 	"smesh/shared/node/control"
 	"smesh/shared/node/health"
@@ -23,6 +24,7 @@ import (
 	"smesh/shared/node/transport"
 	"smesh/shared/store"
 	"smesh/shared/trust/identity"
+	"smesh/shared/usage"
 	"smesh/shared/wire"
 	"smesh/shared/wire/seal"
 )
@@ -45,7 +47,7 @@ func runOnce(ctx context.Context, options Options, start func(*Node) error) erro
 	defer lock.Close()
 
 	n := &Node{
-		Options: options, Plan: plan, Keys: seal.NewKeyring(options.Key), Control: &control.Server{},
+		Options: options, Plan: plan, Keys: seal.NewKeyring(options.Key), Control: &control.Server{}, Queues: queue.NewKeeper(),
 		Loop: loop.New(context.WithoutCancel(ctx)), Board: health.New(options.Log),
 		started: time.Now(), upcalls: map[string]func(time.Time, kernel.Logged){},
 	}
@@ -98,6 +100,7 @@ func (n *Node) run(warm bool, start func(*Node) error) error {
 	n.guardBridge()
 	n.OnInterfaces(func() { n.fastPath.offer(n.devices()) })
 	n.OnInterfaces(n.announceMACs)
+	n.OnInterfaces(n.Queues.Check)
 	for _, name := range s.Mesh.Interfaces {
 		if slices.Contains(s.Mesh.Wired, name) {
 			n.AddLink(linkstate.Interface(name), linkstate.Wired)
@@ -114,6 +117,9 @@ func (n *Node) run(warm bool, start func(*Node) error) error {
 	n.Start(n, n.backbone, n.machine)
 	n.pollRadios()
 	n.handOverOpenings()
+	n.usage = usage.Start(n, usage.Config{
+		Kernel: n.Kernel, Plan: n.Plan, RunDir: s.RunDir, Ports: dataplane.Ports(s.Access), Gateway: n.Role == config.Gateway, TakeFast: n.fastPath.takeUsage,
+	})
 	n.handleCommands()
 	if err := start(n); err != nil {
 		return err
@@ -189,10 +195,10 @@ func Cleanup(s config.Settings) error {
 	} else if err == nil {
 		t.Close()
 	}
-	if err := errors.Join(host.FindResolver(config.Agent, s.RunDir).Use(), host.FindResolver(config.Gateway, s.RunDir).Use(), kernel.Cleanup(s.RunDir)); err != nil {
+	if err := errors.Join(host.FindResolver(config.Agent, s.RunDir).Use(), host.FindResolver(config.Gateway, s.RunDir).Use(), queue.Cleanup(), kernel.Cleanup(s.RunDir)); err != nil {
 		return err
 	}
-	if err := os.RemoveAll(snapshotPath(s.RunDir)); err != nil {
+	if err := errors.Join(os.RemoveAll(snapshotPath(s.RunDir)), usage.Forget(s.RunDir)); err != nil {
 		return fmt.Errorf("forget the last run: %w", err)
 	}
 	return nil

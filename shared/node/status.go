@@ -43,6 +43,9 @@ func (n *Node) Status() control.Status {
 		}
 		n.describeExits(&s)
 		n.describeIPv6(&s)
+		for _, describe := range n.describers {
+			describe(&s)
+		}
 		served := map[addr.NodeID]int{}
 		for mac := range view.Clients() {
 			if lease, _ := view.Lease(mac); !lease.Away && !lease.Idle {
@@ -109,6 +112,7 @@ func (n *Node) describe(p *linkstate.Peer, clients int) control.Node {
 		d.Uplink = &control.Uplink{
 			Address: g.Uplink.Addr(), Healthy: g.Trouble() == wire.NoFault, Fault: g.Trouble().String(), Congested: p.Load.Congested,
 			DelayMS: float64(p.Load.Delay.Microseconds()) / 1000, DownKbit: p.Load.DownKbit, UpKbit: p.Load.UpKbit,
+			DepthMS: p.Load.Depth.Milliseconds(),
 		}
 		if g.Uplink6.IsValid() {
 			d.Uplink.IPv6 = &control.UplinkIPv6{Address: g.Uplink6.Addr(), Healthy: g.IPv6, Routed: g.Routed6}
@@ -151,6 +155,8 @@ func (n *Node) Clients() []control.Client {
 			}
 			c := control.Client{Name: lease.Name, MAC: mac, Station: lease.Behind, Network: cmp.Or(lease.Network, config.DefaultNetwork), Members: []string{}}
 			c.Address, c.Prefix6 = n.addresses(lease)
+			used := n.usage.Of(mac)
+			c.BytesUp, c.BytesDown = used.Up, used.Down
 			for _, member := range n.View().DataGroup(mac) {
 				c.Members = append(c.Members, member.Router.Name)
 			}

@@ -21,6 +21,10 @@ const (
 	FeatureNetworks Features = 1 << 9
 	// FeatureBlocks: it shuts out the stations that the policy blocks.
 	FeatureBlocks Features = 1 << 10
+	// FeatureCaps: it holds its clients to their networks' rates.
+	FeatureCaps Features = 1 << 11
+	// FeatureUsage: it counts its clients' bytes, and as a gateway adds up the routers' counts.
+	FeatureUsage Features = 1 << 12
 	// FeatureNames: it keeps NameTurn in its claims, and as a gateway answers for dhcp.domain.
 	FeatureNames Features = 1 << 13
 	// FeatureDiscovery: it learns its clients' DNS-SD services, and answers for those of others.
@@ -28,7 +32,7 @@ const (
 )
 
 // OurFeatures are those of this program.
-const OurFeatures = FeatureLinkDNS | FeatureOnline | FeatureExits | FeatureIPv6 | FeatureRadio | FeatureNetworks | FeatureBlocks | FeatureNames | FeatureDiscovery
+const OurFeatures = FeatureLinkDNS | FeatureOnline | FeatureExits | FeatureIPv6 | FeatureRadio | FeatureNetworks | FeatureBlocks | FeatureCaps | FeatureUsage | FeatureNames | FeatureDiscovery
 
 // Has reports whether the set holds all of f.
 func (s Features) Has(f Features) bool { return s&f == f }

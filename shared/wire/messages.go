@@ -31,6 +31,7 @@ const (
 	ChannelEnrolment
 	ChannelIGMG6     Channel = 24
 	ChannelOpenings  Channel = 31
+	ChannelUsage     Channel = 34
 	ChannelDiscovery Channel = 37
 )
 

@@ -42,3 +42,10 @@ const round = (value) => (value >= 100 ? Math.round(value) : Number(value.toPrec
 export const duration = (ms) => (ms >= 1000 ? `${round(ms / 1000)} s` : `${round(ms)} ms`);
 
 export const rate = (kbit) => (kbit >= 1000 ? `${round(kbit / 1000)} Mbit/s` : `${kbit} kbit/s`);
+
+export function size(bytes) {
+  const power = Math.max(0, Math.floor(Math.log10(bytes + 0.5) / 3));
+  return `${round(bytes / 1000 ** power)} ${["B", "kB", "MB", "GB", "TB", "PB", "EB"][power]}`;
+}
+
+export const cell = (value, kind) => html("td", { class: kind }, value ?? "");

@@ -6,6 +6,7 @@ import { lastSeq, mesh, update } from "./mesh.js";
 import { drawPanels } from "./panels.js";
 import { drawTables } from "./tables.js";
 import { drawTimeline } from "./timeline.js";
+import { drawUsage } from "./usage.js";
 import { watchView } from "./view.js";
 
 const INTERVAL_MS = 1000;
@@ -16,6 +17,7 @@ function draw() {
   drawPanels();
   drawMap();
   drawTimeline();
+  drawUsage();
   drawTables();
 }
 

@@ -3,6 +3,7 @@
 const KEPT_EVENTS = 5000;
 const LOST_NODE_MS = 3600e3;
 const LOAD_SAMPLES = 120;
+const USAGE_SAMPLES = 11; // counts come in steps of seconds, so a rate needs several
 
 const names = new Intl.Collator([], { numeric: true });
 const byName = (a, b) => names.compare(a.name, b.name) || names.compare(a.key, b.key);
@@ -31,13 +32,20 @@ export function update(state) {
   mesh.now = Date.parse(state.now);
   updateNodes(state.status.nodes ?? []);
   mesh.nodeByName = new Map(mesh.nodes.map((node) => [node.name, node]));
-  mesh.clients = state.clients.map((c) => ({ ...c, key: c.mac, name: c.name || c.mac })).sort(byName);
+  mesh.clients = state.clients.map(updateClient).sort(byName);
   mesh.byKey = new Map([...mesh.nodes, ...mesh.clients].map((thing) => [thing.key, thing]));
   for (const client of mesh.clients) {
     client.node = client.router ? mesh.nodeByName.get(client.router) : undefined;
     client.node?.served.push(client);
   }
   updateLinks();
+}
+
+function updateClient(client) {
+  const bytes = client.bytes_down + client.bytes_up;
+  const usage = [...(mesh.byKey.get(client.mac)?.usage ?? []), { bytes, time: mesh.now }].slice(-USAGE_SAMPLES);
+  const kbit = Math.round((8 * Math.max(0, bytes - usage[0].bytes)) / Math.max(1, mesh.now - usage[0].time));
+  return { ...client, key: client.mac, name: client.name || client.mac, bytes, usage, kbit };
 }
 
 function updateNodes(reachable) {

@@ -1,6 +1,6 @@
 // The totals, the warnings, the uplinks, and the details of the selection.
 
-import { byId, clock, duration, html, link, plain, rate, show, svg } from "./dom.js";
+import { byId, clock, duration, html, link, plain, rate, show, size, svg } from "./dom.js";
 import { mesh, roleOf, uplinkState } from "./mesh.js";
 
 export function drawPanels() {
@@ -67,6 +67,8 @@ function drawDetail(thing) {
 const clientFacts = (client) => ({
   Address: client.address,
   MAC: client.mac,
+  Network: client.network,
+  Usage: `↓ ${size(client.bytes_down)}, ↑ ${size(client.bytes_up)}`,
   Router: client.node ? link(client.node) : client.router || "away",
   "Data group": client.members?.length > 1 && client.members.join(", "),
   Exit: client.exit,

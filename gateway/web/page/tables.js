@@ -1,24 +1,23 @@
 // The tables of nodes and clients, narrowed by the search or the selected node.
 
-import { byId, html, link, show } from "./dom.js";
+import { byId, cell, html, link, show, size } from "./dom.js";
 import { mesh, roleOf } from "./mesh.js";
 
 const MAX_ROWS = 200;
-
-const cell = (value, kind) => html("td", { class: kind }, value ?? "");
 
 const place = (client) => [client.router || "away", client.line !== client.router && client.line, client.exit].filter(Boolean).join(" → ");
 
 export function drawTables() {
   const query = byId("search").value.trim().toLowerCase();
-  const matches = (thing) => [thing.name, thing.address, thing.key, thing.router].some((text) => text?.toLowerCase().includes(query));
+  const matches = (thing) => [thing.name, thing.address, thing.key, thing.router, thing.network].some((text) => text?.toLowerCase().includes(query));
   const served = query ? undefined : mesh.byKey.get(mesh.selected)?.served;
   drawTable("nodes", mesh.nodes.filter(matches), mesh.nodes.length, (node) => [
     cell(link(node)), cell(node.address, "wide"), node.lost ? cell("unreachable", "bad") : cell(roleOf(node)),
     cell(node.lost ? "" : node.hops, "number"), cell(node.clients, "number"),
   ]);
   drawTable("clients", served ?? mesh.clients.filter(matches), mesh.clients.length, (client) => [
-    cell(link(client)), cell(client.address), cell(place(client)), cell(client.quality, "number wide"),
+    cell(link(client)), cell(client.address), cell(place(client)),
+    cell(client.network, "wide"), cell(size(client.bytes), "number wide"), cell(client.quality, "number wide"),
   ]);
 }
 

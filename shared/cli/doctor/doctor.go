@@ -117,6 +117,7 @@ func (e *exam) daemon(ctx context.Context) {
 		e.report(Warn, err.Error(), "run doctor as root; if the daemon still does not answer, restart it")
 		return
 	}
+	e.lineQueue(status)
 	for _, w := range status.Warnings {
 		e.report(Warn, w.Text, w.Remedy)
 	}

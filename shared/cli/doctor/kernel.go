@@ -49,6 +49,7 @@ func (e *exam) features() []feature {
 		{"IPv6 policy routing", ipv6, probeRules6, "", "CONFIG_IPV6_MULTIPLE_TABLES, or set mesh.prefix6 to off"},
 		{"nftables dup and reject for IPv6", ipv6, probeTables6, "kmod-nft-dup-inet", "CONFIG_NFT_DUP_IPV6 and CONFIG_NFT_REJECT_IPV6, or set mesh.prefix6 to off"},
 		{"nflog", true, probeNflog, "kmod-nfnetlink-log", "CONFIG_NFT_LOG and CONFIG_NETFILTER_NETLINK_LOG"},
+		{"queues for caps and shares", e.needsQueues(), probeQueues, "kmod-ifb kmod-sched-core", "CONFIG_IFB, CONFIG_NET_SCH_HTB, CONFIG_NET_SCH_TBF, CONFIG_NET_SCH_INGRESS, CONFIG_NET_CLS_U32 and CONFIG_NET_ACT_MIRRED"},
 		{"NAT", gateway, probeNAT, "kmod-nft-nat", "CONFIG_NFT_NAT and CONFIG_NFT_MASQ"},
 		{"nftables socket", gateway, probeSocket, "kmod-nft-socket", "CONFIG_NFT_SOCKET"},
 		{"conntrack netlink", gateway, probeConntrack, "kmod-nf-conntrack-netlink", "CONFIG_NF_CT_NETLINK"},

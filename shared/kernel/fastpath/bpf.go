@@ -60,15 +60,24 @@ func create[Attr any](command uintptr, attr *Attr) (object, error) {
 func (o object) fd() int { return int(o.Fd()) }
 
 func newArray(name string, kind, elementSize, elements uint32) (object, error) {
+	return newMap(name, kind, 4, elementSize, elements)
+}
+
+func newMap(name string, kind, keySize, elementSize, elements uint32) (object, error) {
 	return create(unix.BPF_MAP_CREATE, &struct {
 		kind, keySize, valueSize, entries uint32
 		_                                 [3]uint32
 		name                              objectName
-	}{kind: kind, keySize: 4, valueSize: elementSize, entries: elements, name: named(name)})
+	}{kind: kind, keySize: keySize, valueSize: elementSize, entries: elements, name: named(name)})
 }
 
-// first reads or writes the first element of an array. It may run beside Close.
+// first reads or writes the first element of an array.
 func (o object) first(command uintptr, element []byte) error {
+	return o.element(command, make([]byte, 4), element)
+}
+
+// element runs a command on one key of a map. It may run beside Close.
+func (o object) element(command uintptr, key, element []byte) error {
 	var pinned pointers
 	defer pinned.Unpin()
 	raw, err := o.SyscallConn()
@@ -79,7 +88,7 @@ func (o object) first(command uintptr, element []byte) error {
 		_, err = bpf(command, &struct {
 			array, _   uint32
 			key, value uint64
-		}{array: uint32(fd), key: pinned.to(make([]byte, 4)), value: pinned.to(element)})
+		}{array: uint32(fd), key: pinned.to(key), value: pinned.to(element)})
 	})
 	return errors.Join(closed, err)
 }

@@ -57,6 +57,8 @@ type tables struct {
 	state object
 	// repeated counts packets, for each processor.
 	repeated object
+	// usage counts their bytes by client.
+	usage object
 }
 
 // The state is what the daemon tells the programs.

@@ -32,7 +32,7 @@ type Devices struct {
 	OneWay bool
 }
 
-// Path is the programs and their entries. Flush and Packets may run beside Attach.
+// Path is the programs and their entries. Flush, Packets and TakeUsage may run beside Attach.
 type Path struct {
 	tables
 	gateway bool
@@ -53,11 +53,12 @@ type hook struct {
 // Open makes a path that is attached nowhere. It takes the mesh's prefix in each family that it has.
 func Open(gateway bool, meshes ...netip.Prefix) (*Path, error) {
 	p := &Path{gateway: gateway, programs: map[string]object{}, attached: map[hook]object{}}
-	var errs [4]error
+	var errs [5]error
 	p.processors, errs[0] = processors()
 	p.entries, errs[1] = newArray("passes", unix.BPF_MAP_TYPE_PERCPU_ARRAY, entrySize, entryCount)
 	p.state, errs[2] = newArray("state", unix.BPF_MAP_TYPE_ARRAY, stateSize, 1)
 	p.repeated, errs[3] = newArray("repeated", unix.BPF_MAP_TYPE_PERCPU_ARRAY, 8, 1)
+	p.usage, errs[4] = newMap("usage", unix.BPF_MAP_TYPE_PERCPU_HASH, usageKeySize, usageSize, usageCount)
 	if err := cmp.Or(errs[:]...); err != nil {
 		p.Close()
 		return nil, err
@@ -179,7 +180,7 @@ func (p *Path) Packets() (total uint64, err error) {
 // Close sends all packets the long way again.
 func (p *Path) Close() {
 	all := slices.AppendSeq(slices.Collect(maps.Values(p.attached)), maps.Values(p.programs))
-	for _, o := range append(all, p.entries, p.state, p.repeated) {
+	for _, o := range append(all, p.entries, p.state, p.repeated, p.usage) {
 		_ = o.Close() // fails only for one that was never made
 	}
 }

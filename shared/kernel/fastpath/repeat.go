@@ -61,7 +61,7 @@ func (t tables) repeat(steps ...step) code {
 		if i+1 < len(steps) {
 			other = steps[i+1].label("step")
 		}
-		c = join(c, labelled(s.label("step"), s.read(other)), t.findState(), s.makeKey(), t.findEntry(s.ip), s.rewrite(), t.send(s), t.ask(s), leave(verdictNext))
+		c = join(c, labelled(s.label("step"), s.read(other)), t.findState(), s.makeKey(), t.findEntry(s.ip), s.rewrite(), when(s.counts, t.tally(s)), t.send(s), t.ask(s), leave(verdictNext))
 	}
 	return join(c, end(toKernel, verdictNext), when(first.end != emerges, end(toDrop, verdictDrop)))
 }

@@ -34,6 +34,8 @@ type step struct {
 	// The others say that it enters or leaves the tunnel.
 	received, wraps, unwraps bool
 	end                      ending
+	// counts says that the packet is part of a client's usage here.
+	counts bool
 	// describe completes the key.
 	describe code
 }
@@ -60,7 +62,7 @@ func outsideMesh(h ip, address field, mesh netip.Prefix, then code) (c code) {
 
 // admit takes a client's packet to its gateway. One for another client may need a copy or a clamp.
 func admit(h ip, mesh netip.Prefix) step {
-	return step{ip: h, received: true, wraps: true, end: addr.Pick(h.family, leavesWrapped, leavesWrapped6), describe: join(
+	return step{ip: h, received: true, wraps: true, counts: true, end: addr.Pick(h.family, leavesWrapped, leavesWrapped6), describe: join(
 		outsideMesh(h, h.destination(), mesh, byHosts(h, h.destinationPort())),
 		h.sourcePort().copyTo(key.part(keyOwnPort, asm.Half)), // each flow may have a gateway of its own
 		h.ethernet().part(ethernetSource, asm.Word).copyTo(key.part(keySender, asm.Word)),
@@ -72,7 +74,7 @@ func admit(h ip, mesh netip.Prefix) step {
 func deliver(h ip) step {
 	const dnsPort = 53 // the source of such an answer depends on the socket that asked
 	noAnswer := join(h.sourcePort().load(asm.R1), code{asm.JEq.Imm(asm.R1, network16(dnsPort), toKernel)})
-	return step{ip: h, received: true, unwraps: true, end: addr.Pick(h.family, leaves, leaves6), describe: join(bySender(h), noAnswer, byHosts(h, h.sourcePort()))}
+	return step{ip: h, received: true, unwraps: true, counts: true, end: addr.Pick(h.family, leaves, leaves6), describe: join(bySender(h), noAnswer, byHosts(h, h.sourcePort()))}
 }
 
 // deliverFromOutside is deliver for all but other clients' packets.

@@ -43,6 +43,11 @@ func Renew(set string, fields ...Field) Rule {
 	return append(Load(fields...), &expr.Dynset{SrcRegKey: Register, SetName: set, Operation: unix.NFT_DYNSET_OP_UPDATE})
 }
 
+// Tally is Renew, and counts the packet in the set's element.
+func Tally(set string, fields ...Field) Rule {
+	return append(Load(fields...), &expr.Dynset{SrcRegKey: Register, SetName: set, Operation: unix.NFT_DYNSET_OP_UPDATE, Exprs: Count})
+}
+
 // Marked gives the packet a mark.
 func Marked(mark uint32) Rule {
 	return Of(Rule{&expr.Immediate{Register: Register, Data: Native(mark)}}, SetMark)

@@ -30,11 +30,22 @@ type Status struct {
 	// the site whose line leads there.
 	Exits []string `json:"exits,omitempty"`
 	Line  string   `json:"line,omitempty"`
+	// Shares is set on a gateway that holds its line's queue.
+	Shares *Shares `json:"shares,omitempty"`
 	// Nodes holds every reachable node, this one included.
 	Nodes    []Node            `json:"nodes"`
 	Warnings []Warning         `json:"warnings"`
 	Counters map[string]uint64 `json:"counters"`
 	Runtime  Runtime           `json:"runtime"`
+}
+
+// Shares is how a gateway shares its line among clients.
+type Shares struct {
+	// Queue is the kernel's discipline, "cake" or "htb".
+	Queue string `json:"queue"`
+	// A direction whose rate is zero is not shared.
+	DownMbit float64 `json:"down_mbit"`
+	UpMbit   float64 `json:"up_mbit"`
 }
 
 // Runtime shows whether the daemon is growing.
@@ -97,6 +108,8 @@ type Uplink struct {
 	DelayMS  float64 `json:"delay_ms"`
 	DownKbit uint32  `json:"down_kbit"`
 	UpKbit   uint32  `json:"up_kbit"`
+	// DepthMS is the longest such wait of recent congestion.
+	DepthMS int64 `json:"depth_ms,omitempty"`
 	// IPv6 is left out for an uplink that has never had it.
 	IPv6 *UplinkIPv6 `json:"ipv6,omitempty"`
 }
@@ -141,6 +154,9 @@ type Client struct {
 	Line string `json:"line,omitempty"`
 	// Members is the data group: two routers during a steered handoff.
 	Members []string `json:"members"`
+	// BytesUp and BytesDown count its IP packets, through all routers.
+	BytesUp   uint64 `json:"bytes_up"`
+	BytesDown uint64 `json:"bytes_down"`
 	// Quality runs from 0 to 100, where it is known.
 	Quality *int `json:"quality,omitempty"`
 }

@@ -19,7 +19,7 @@ const imageName = "initramfs"
 // networkModules picks the modules that a guest can load. All of them together
 // would take longer to unpack than most jobs take to run.
 var networkModules = regexp.MustCompile(`^kernel/(crypto|lib|net/(netfilter|netlink|ipv4|ipv6|bridge|sched|batman-adv))/` +
-	`|/(veth|tun|dummy|macvlan|vxlan|wireguard|mac80211_hwsim|virtio_console)\.ko`)
+	`|/(veth|tun|dummy|ifb|macvlan|vxlan|wireguard|mac80211_hwsim|virtio_console)\.ko`)
 
 var libraryPath = regexp.MustCompile(`(/\S+) \(0x`)
 
