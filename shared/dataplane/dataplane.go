@@ -74,7 +74,7 @@ func New(k *kernel.Kernel, view *linkstate.View, plan addr.Plan, s config.Settin
 		k.SetRule(kernel.Rule{Priority: DefaultPriority, In: kernel.TunnelDevice, Table: DefaultTable})
 	}
 	k.SetElement(ipv4, setBackbone, nft.Name("lo"), nil)
-	p.closeGates()
+	p.closeGates(s.Uplink.Interface)
 	return p
 }
 

@@ -77,14 +77,17 @@ func interfaces(name string) nftables.Set {
 }
 
 // closeGates wants nothing forwarded from our interfaces, until the mesh is known.
-func (p *Plane) closeGates() {
+func (p *Plane) closeGates(uplink string) {
+	// Conntrack may remember an earlier run's flows, whose replies have no route yet but the default one.
+	bounced := nft.If(p.gateway, nft.In.Named(uplink), nft.Out.Named(uplink), nft.Drop)
 	p.kernel.SetTable(nft.Table{TableID: ipv4, Sets: []nftables.Set{backbone}, Chains: []nft.Chain{
 		{Name: "forward", Hook: nftables.ChainHookForward, Priority: beforeFilter, Rules: slices.Concat(
-			[]nft.Rule{nft.Of(nft.Member(setBackbone, nft.In), nft.Drop)}, p.onPorts(nft.In, nft.Drop), p.beneathPorts(nft.Drop))},
+			[]nft.Rule{nft.Of(nft.Member(setBackbone, nft.In), nft.Drop), bounced}, p.onPorts(nft.In, nft.Drop), p.beneathPorts(nft.Drop))},
 	}})
 	// This one stays on a node that carries no IPv6 for clients.
 	p.kernel.SetTable(nft.Table{TableID: ipv6, Sets: []nftables.Set{backbone}, Chains: []nft.Chain{
 		{Name: "input", Hook: nftables.ChainHookInput, Priority: beforeFilter, Rules: closedPorts(addr.IPv6)},
+		{Name: "forward", Hook: nftables.ChainHookForward, Priority: beforeFilter, Rules: []nft.Rule{nft.If(p.plan.HasIPv6(), bounced)}},
 	}})
 }
 

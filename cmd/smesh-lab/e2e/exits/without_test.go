@@ -33,6 +33,7 @@ func TestLocalFallsBackWithAWarningAndReturns(t *testing.T) {
 	m.must(m.phone.AwaitGateway(patience, m.Node("exit")))
 	m.awaitWarning("router", "no-exit", "", false)
 	end() // what began at the site stays there
+	labtest.NoWrongSource(t, m.Lab)
 }
 
 func (m mesh) wantOffline(clients ...*lab.Client) {
