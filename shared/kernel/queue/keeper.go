@@ -67,14 +67,15 @@ func (k *Keeper) Check() {
 // When ctx ends the queues stay.
 func (k *Keeper) Run(ctx context.Context) {
 	var made map[key]object
-	for first := true; ; first = false {
+	for swept := false; ; {
 		k.mu.Lock()
 		sets := slices.Collect(maps.Values(k.sets))
 		k.mu.Unlock()
 		var again <-chan time.Time
-		if first || len(sets) > 0 {
-			made, _ = apply(sets, made) // a leftover is tried again, and each set has been told of its own trouble
-			again = time.After(checkEvery)
+		if !swept || len(sets) > 0 {
+			var err error
+			made, err = apply(sets, made)
+			swept, again = err == nil, time.After(checkEvery)
 		}
 		select {
 		case <-ctx.Done():
@@ -94,9 +95,16 @@ func Cleanup() error {
 // apply takes and returns the objects that this run has put in place.
 func apply(sets []Set, before map[key]object) (made map[key]object, _ error) {
 	links, listErr := netlink.LinkList()
+	for tries := 1; tries < 5 && errors.Is(listErr, netlink.ErrDumpInterrupted); tries++ {
+		links, listErr = netlink.LinkList()
+	}
 	present, err := survey()
 	if err := cmp.Or(listErr, err); err != nil {
-		return before, fmt.Errorf("list the queues: %w", err)
+		err = fmt.Errorf("list the queues: %w", err)
+		for _, s := range sets {
+			s.Report(err)
+		}
+		return before, err
 	}
 	indexes, names, spare := map[string]int{}, map[int]string{}, map[string]netlink.Link{}
 	for _, link := range links {

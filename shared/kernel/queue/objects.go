@@ -250,6 +250,9 @@ func list(message uint16, device int, parent uint32) (keys []key, err error) {
 func survey() (map[key]bool, error) {
 	ours := map[key]bool{}
 	qdiscs, failure := list(unix.RTM_NEWQDISC, 0, 0)
+	if errors.Is(failure, unix.EOPNOTSUPP) { // a kernel without traffic control
+		return ours, nil
+	}
 	within := func(q key, message uint16, parent uint32) []key {
 		keys, err := list(message, q.device, parent)
 		failure = cmp.Or(failure, err)
