@@ -4,8 +4,6 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
-	"os"
-	"path/filepath"
 	"strings"
 	"testing"
 	"time"
@@ -18,26 +16,18 @@ import (
 	"smesh/shared/kernel/fastpath"
 )
 
-const withoutBPF = "+net_admin,+net_raw,+net_bind_service,+dac_read_search"
-
 // startWith runs the daemons with only these capabilities.
 func startWith(t *testing.T, capabilities string) *lab.Lab {
 	t.Helper()
 	l := labtest.Build(t, line())
-	bin, err := lab.BinDir()
-	must(t, err)
-	l.Bin = t.TempDir()
-	for _, program := range []string{"smesh-agent", "smesh-gateway"} {
-		script := fmt.Sprintf("#!/bin/sh\nexec setpriv --bounding-set -all,%s '%s' \"$@\"\n", capabilities, filepath.Join(bin, program))
-		must(t, os.WriteFile(filepath.Join(l.Bin, program), []byte(script), 0o755))
-	}
+	labtest.Confine(t, l, capabilities)
 	must(t, l.Start())
 	return l
 }
 
 // The kernel checks programs more strictly for a process with fewer capabilities than root.
 func TestEveryStepWorksWithThePackagesCapabilities(t *testing.T) {
-	const capabilities = withoutBPF + ",+bpf"
+	const capabilities = labtest.WithoutBPF + ",+bpf"
 	l := startWith(t, capabilities)
 	_, down := openFlow(t, l)
 	down.awaitCached(l, l.Nodes...)
@@ -47,7 +37,7 @@ func TestEveryStepWorksWithThePackagesCapabilities(t *testing.T) {
 }
 
 func TestTheMeshWorksWhereProgramsAreRefused(t *testing.T) {
-	l := startWith(t, withoutBPF)
+	l := startWith(t, labtest.WithoutBPF)
 	call := labtest.Call(t, l.Clients[0], l.Far, meter.CallOptions{})
 	for _, n := range l.Nodes {
 		must(t, l.Await(patience, func() error {

@@ -2,6 +2,8 @@ package shares_test
 
 import (
 	"fmt"
+	"os"
+	"path/filepath"
 	"strings"
 	"testing"
 	"time"
@@ -106,4 +108,41 @@ func TestACapIsNeverSilentlyAbsent(t *testing.T) {
 	awaitCap(t, l, upCap, inBothFamilies(t, l, l.Client("phone"), meter.TransferOptions{Direction: meter.Up}))
 	tc(t, west, "qdisc delete dev wlan0 root handle 1: pfifo")
 	awaitWarning(t, l, west, "not held to their caps", false)
+}
+
+// The guest is the gateway's own client, whose packets pass both its cap and the line's queue.
+func TestAPublishedCapBindsOnlyItsNetworkAndNeedsNewRouters(t *testing.T) {
+	t.Parallel()
+	l := labtest.Build(t, corridor(nil))
+	gw, east, guest := l.Node("gw"), l.Node("east"), l.Client("phone")
+	gw.Configure(scenario.Settings{"uplink.down_mbit": "20", "uplink.up_mbit": "20"})
+	gw.AddNetwork("guest")
+	guest.Join(gw, "guest")
+	l.Client("laptop").Join(gw, config.DefaultNetwork)
+	east.RunReleased(true)
+	labtest.Must(t, l.Start())
+	publish := func() (string, error) {
+		file := filepath.Join(gw.Dir, "mesh.yaml")
+		labtest.Must(t, os.WriteFile(file, fmt.Appendf(nil, "networks: [{name: guest, down_mbit: %d, up_mbit: %d}]", downCap, upCap), 0o600))
+		return gw.Output(gw.Command("settings", "set", file))
+	}
+	if out, err := publish(); err == nil || !strings.Contains(out, "caps would not hold, because these nodes are too old: east") {
+		t.Errorf("with an old router, `settings set` says (%v): %s", err, out)
+	}
+	east.RunReleased(false)
+	east.Restart()
+	labtest.Must(t, l.Await(patience, func() error {
+		_, err := publish()
+		return err
+	}))
+
+	staff := inBothFamilies(t, l, l.Client("laptop"), meter.TransferOptions{RateMbit: downCap})
+	downloads := inBothFamilies(t, l, guest, meter.TransferOptions{})
+	awaitCap(t, l, downCap, downloads)
+	awaitCap(t, l, 2*downCap, staff)
+	rates.Abandon(append(staff, downloads...)...)
+	awaitCap(t, l, upCap, inBothFamilies(t, l, guest, meter.TransferOptions{Direction: meter.Up}))
+	if seen, err := guest.SeenBy(gw); err != nil || seen.Network != "guest" || seen.BytesDown == 0 {
+		t.Errorf("the guest is seen as %+v (%v)", seen, err)
+	}
 }

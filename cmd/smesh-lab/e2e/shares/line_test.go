@@ -60,6 +60,7 @@ func TestALineIsSharedByClient(t *testing.T) {
 			l := labtest.Build(t, rates.CrowdedLine{Mbit: lineMbit, Shared: true, Exit: exit}.Scenario())
 			gw := l.Node("gw")
 			tc(t, gw, "qdisc add dev eth0 root handle 1: pfifo")
+			labtest.Confine(t, l, labtest.WithoutBPF+",+bpf")
 			before := tc(t, gw, "qdisc show")
 			labtest.Must(t, l.Start())
 			if out, err := gw.Output(gw.Command("status")); err != nil || !strings.Contains(out, "with HTB, 4 Mbit/s down") && !strings.Contains(out, "with CAKE, 4 Mbit/s down") {
@@ -74,6 +75,11 @@ func TestALineIsSharedByClient(t *testing.T) {
 			labtest.Must(t, err)
 			awaitFairShare(t, l, meter.Down)
 			awaitWarning(t, l, gw, "not shared", false)
+			ruleset, err := gw.Run("nft", "list", "ruleset")
+			labtest.Must(t, err)
+			fresh, err := l.Namespace()
+			labtest.Must(t, err)
+			labtest.Must(t, fresh.Nft(ruleset))
 
 			if cleanUp(t, gw); tc(t, gw, "qdisc show") != before {
 				t.Errorf("after cleanup the queues are\n%swant\n%s", tc(t, gw, "qdisc show"), before)

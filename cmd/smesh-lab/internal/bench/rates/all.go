@@ -13,6 +13,6 @@ var All = []bench.Benchmark{
 	{Name: "ett", Title: "The gain of ETT over hop count", Run: ett, When: bench.Always},
 	{Name: "balance", Title: "Downloads over two uplinks, equal and unequal", Run: balance, When: bench.Always},
 	{Name: "shares", Title: "A call and a transfer beside one client's sixteen, on a line with a long queue", Run: shares, When: bench.Always},
-	{Name: "shares-cake", Title: "The same with CAKE, in QEMU", Run: bench.InGuest(shares), When: bench.FullOnly},
+	{Name: "shares-cake", Title: "The same with CAKE, in QEMU", Run: bench.InGuest(sharesByCake), When: bench.FullOnly},
 	{Name: "balance-sweep", Title: "Calls beside transfers over all pairs of lines, with balancing on and off", Run: balanceSweep, When: bench.Always},
 }

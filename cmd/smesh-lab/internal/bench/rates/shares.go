@@ -125,10 +125,20 @@ func measureCrowded(l *lab.Lab, direction meter.Direction, span time.Duration) (
 	return c, err
 }
 
+const benchMbit = 10
+
+var sharedLine = CrowdedLine{Mbit: benchMbit, Shared: true}
+
 func shares(r *bench.Run) error {
-	const mbit = 10
+	others := []CrowdedLine{{Mbit: benchMbit, Shared: true, Exit: true}, {Mbit: benchMbit}}
+	return compareLines(r, append([]CrowdedLine{sharedLine}, bench.Size(r, others, nil)...))
+}
+
+func sharesByCake(r *bench.Run) error { return compareLines(r, []CrowdedLine{sharedLine}) }
+
+func compareLines(r *bench.Run, lines []CrowdedLine) error {
 	table := report.Table{Header: []string{"Queue", "Way", "Direction", "The call gains, ms", "One transfer, Mbit/s", "The 16, Mbit/s"}}
-	for _, line := range bench.Size(r, []CrowdedLine{{mbit, true, false}, {mbit, true, true}, {mbit, false, false}}, []CrowdedLine{{mbit, true, false}}) {
+	for _, line := range lines {
 		for _, direction := range bench.Size(r, []meter.Direction{meter.Up, meter.Down}, []meter.Direction{meter.Down}) {
 			err := r.Start(line.Scenario(), func(l *lab.Lab) error {
 				c, err := measureCrowded(l, direction, bench.Size(r, 8*time.Second, time.Second))
@@ -138,9 +148,9 @@ func shares(r *bench.Run) error {
 					queue = status.Shares.Queue
 				}
 				table.Add(queue, way, name, bench.Figure(bench.Millis(c.gain)), bench.Figure(c.own), bench.Figure(c.other))
-				if limit := map[string]time.Duration{"cake": 50 * time.Millisecond, "htb": 150 * time.Millisecond}[queue]; line.Shared && !line.Exit {
+				if limit := map[string]time.Duration{"cake": 50 * time.Millisecond, "htb": 150 * time.Millisecond}[queue]; line == sharedLine {
 					r.Target(c.gain < limit, fmt.Sprintf("%s, with %s a call gains under %v", name, queue, limit), "%v", c.gain.Round(time.Millisecond))
-					r.Target(c.own >= 0.4*mbit, name+", one transfer gets 40% of the line", "%.0f%%", 100*c.own/mbit)
+					r.Target(c.own >= 0.4*line.Mbit, name+", one transfer gets 40% of the line", "%.0f%%", 100*c.own/line.Mbit)
 				}
 				return errors.Join(err, asked)
 			})
