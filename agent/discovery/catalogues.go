@@ -63,7 +63,7 @@ func (m *Machine) publish(now time.Time) {
 
 // encode leaves out the largest services if there is no room for all.
 func (m *Machine) encode(services []wire.Service) []byte {
-	slices.SortFunc(services, func(a, b wire.Service) int {
+	slices.SortStableFunc(services, func(a, b wire.Service) int {
 		return cmp.Or(cmp.Compare(len(a.Text), len(b.Text)), a.Client.Compare(b.Client), cmp.Compare(a.Instance, b.Instance))
 	})
 	for ; ; services = services[:len(services)*9/10] {

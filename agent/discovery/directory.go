@@ -51,7 +51,7 @@ func (m *Machine) list() []entry {
 			delete(found, old.identity)
 		}
 	}
-	all = append(all, slices.SortedFunc(maps.Values(found), func(a, b entry) int {
+	all = append(all, slices.SortedStableFunc(maps.Values(found), func(a, b entry) int {
 		return cmp.Or(a.client.Compare(b.client), cmp.Compare(a.serviceType, b.serviceType), cmp.Compare(a.instance, b.instance))
 	})...)
 	return named(all)

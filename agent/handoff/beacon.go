@@ -122,7 +122,7 @@ func (m *beacon) tick(now time.Time) time.Time {
 				m.gateways = append(m.gateways, addr.Gateway(lease.Address))
 			}
 		}
-		slices.SortFunc(m.gateways, netip.Addr.Compare)
+		slices.SortStableFunc(m.gateways, netip.Addr.Compare)
 	}
 	m.out.Announce(addr.Broadcast, m.plan.Service())
 	if m.ipv6 && m.view.ClientCount() > 0 {

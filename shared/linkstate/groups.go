@@ -45,7 +45,7 @@ func (v *View) Lease(mac addr.MAC) (Claim, bool) {
 // station's own first, and then those of the devices behind it.
 func (v *View) Station(mac addr.MAC) []Claim {
 	var leases []Claim
-	for _, name := range slices.Insert(slices.SortedFunc(slices.Values(v.behind[mac]), addr.MAC.Compare), 0, mac) {
+	for _, name := range slices.Insert(slices.SortedStableFunc(slices.Values(v.behind[mac]), addr.MAC.Compare), 0, mac) {
 		if lease, ok := v.Lease(name); ok && lease.Station() == mac && !slices.Contains(leases, lease) {
 			leases = append(leases, lease)
 		}
@@ -63,7 +63,7 @@ func (v *View) LeasesNear(a netip.Addr) []Claim {
 			leases = append(leases, lease)
 		}
 	}
-	slices.SortFunc(leases, func(a, b Claim) int {
+	slices.SortStableFunc(leases, func(a, b Claim) int {
 		return cmp.Or(TrueFirst(a.Router.Reachable, b.Router.Reachable), a.MAC.Compare(b.MAC))
 	})
 	return leases
@@ -90,7 +90,7 @@ func (v *View) DataGroup(mac addr.MAC) []Claim {
 			group = append(group, c)
 		}
 	}
-	slices.SortFunc(group, Rank)
+	slices.SortStableFunc(group, Rank)
 	return group
 }
 

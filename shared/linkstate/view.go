@@ -81,7 +81,7 @@ func (c Change) Empty() bool { return !c.Topology && len(c.Nodes) == 0 && len(c.
 
 func (c Change) compact() Change {
 	slices.Sort(c.Nodes)
-	slices.SortFunc(c.Clients, addr.MAC.Compare)
+	slices.SortStableFunc(c.Clients, addr.MAC.Compare)
 	return Change{c.Topology, slices.Compact(c.Nodes), slices.Compact(c.Clients)}
 }
 

@@ -1,7 +1,6 @@
 package node
 
 import (
-	"cmp"
 	"fmt"
 	"net/netip"
 	"slices"
@@ -36,7 +35,7 @@ func (n *Node) ipv6Warnings() (all []control.Warning) {
 		}
 	}
 	add := func(nodes []string, name, text, remedy string) {
-		if slices.SortFunc(nodes, cmp.Compare); len(nodes) > 0 {
+		if slices.Sort(nodes); len(nodes) > 0 {
 			all = append(all, control.Warning{Name: name, Text: "clients get no IPv6" + text + strings.Join(nodes, ", "), Remedy: remedy})
 		}
 	}

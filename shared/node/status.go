@@ -92,7 +92,7 @@ func (n *Node) warnings(all []control.Warning, counters map[string]uint64) []con
 	}
 	add(len(unsteady) > 0, "unsteady-link", "links fall silent, and are used only as a last resort: "+strings.Join(unsteady, ", "),
 		"check the other node, and look for interference, a radio that scans, or a line that drops out")
-	slices.SortFunc(all, func(a, b control.Warning) int { return cmp.Compare(a.Name, b.Name) })
+	slices.SortStableFunc(all, func(a, b control.Warning) int { return cmp.Compare(a.Name, b.Name) })
 	return all
 }
 
@@ -170,6 +170,6 @@ func (n *Node) Clients() []control.Client {
 		}
 		return clients
 	})
-	slices.SortFunc(clients, func(a, b control.Client) int { return a.Address.Compare(b.Address) })
+	slices.SortStableFunc(clients, func(a, b control.Client) int { return a.Address.Compare(b.Address) })
 	return clients
 }

@@ -54,7 +54,7 @@ func (r *Radio) Stations(iface string) ([]Station, error) {
 // freshest keeps one entry for each station: a radio goes on listing a
 // station that has moved to its neighbour in the bridge.
 func freshest(stations []Station) []Station {
-	slices.SortFunc(stations, func(a, b Station) int {
+	slices.SortStableFunc(stations, func(a, b Station) int {
 		return cmp.Or(a.MAC.Compare(b.MAC), cmp.Compare(a.Inactive, b.Inactive))
 	})
 	return slices.CompactFunc(stations, func(a, b Station) bool { return a.MAC == b.MAC })

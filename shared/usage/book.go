@@ -111,7 +111,7 @@ func (b *book) report(after uint64) wire.Usage {
 			u.Tallies = append(u.Tallies, wire.Tally{MAC: mac, Up: own.Up, Down: own.Down})
 		}
 	}
-	slices.SortFunc(u.Tallies, func(x, y wire.Tally) int { return cmp.Compare(b.Accounts[x.MAC].version, b.Accounts[y.MAC].version) })
+	slices.SortStableFunc(u.Tallies, func(x, y wire.Tally) int { return cmp.Compare(b.Accounts[x.MAC].version, b.Accounts[y.MAC].version) })
 	if u.Tallies = u.Tallies[:min(len(u.Tallies), wire.MaxTallies)]; len(u.Tallies) > 0 {
 		u.Version = b.Accounts[u.Tallies[len(u.Tallies)-1].MAC].version
 	}

@@ -124,7 +124,7 @@ func (s *Service) tick(now time.Time) {
 	}
 	s.Book.tick(now, func(mac addr.MAC) bool { return len(s.node.View().Claims(mac)) > 0 })
 	behind := slices.DeleteFunc(s.listeners(), func(l *listener) bool { return l.has == s.Book.version })
-	slices.SortFunc(behind, func(a, b *listener) int { return a.toldAt.Compare(b.toldAt) })
+	slices.SortStableFunc(behind, func(a, b *listener) int { return a.toldAt.Compare(b.toldAt) })
 	for _, l := range behind[:min(len(behind), gatewaysAtOnce)] {
 		s.tell(now, l)
 	}

@@ -16,7 +16,7 @@ import (
 )
 
 // This file calls bpf(2). cilium/ebpf only assembles the programs, because its
-// loader links in ELF and BTF readers that take the MIPS agent past 9 MiB.
+// loader links in ELF and BTF readers for which the MIPS agent has no room.
 // Each struct below is the start of a member of the kernel's union bpf_attr.
 
 // object is a map, a program or an attachment. It ends when it is closed.

@@ -118,7 +118,7 @@ func Merge(a, b Policy) Policy {
 	m.Revoked = slices.Compact(m.Revoked)
 
 	m.Signers = slices.Concat(a.Signers, b.Signers)
-	slices.SortFunc(m.Signers, func(x, y Signer) int {
+	slices.SortStableFunc(m.Signers, func(x, y Signer) int {
 		return cmp.Or(x.Key.compare(y.Key), x.Signing.compare(y.Signing), cmp.Compare(x.Name, y.Name))
 	})
 	m.Signers = slices.CompactFunc(m.Signers, func(x, y Signer) bool { return x.Key == y.Key })
