@@ -17,6 +17,7 @@ const (
 	policySlot
 	cataloguesSlot
 	inletsSlot
+	accessPointsSlot
 	firstLinkSlot   wire.Slot = 16
 	firstClientSlot wire.Slot = 32
 )

@@ -50,6 +50,8 @@ func (m *Machine) Publish(r wire.Record) bool {
 		slot = cataloguesSlot
 	case r.Inlets != nil:
 		slot = inletsSlot
+	case r.AccessPoints != nil:
+		slot = accessPointsSlot
 	default:
 		if slot = m.clientSlot(r.Client.MAC); slot == 0 {
 			return false

@@ -24,8 +24,9 @@ type Peer struct {
 	Search  wire.Search
 	Policy  []byte
 	// Catalogues says what its clients offer by DNS-SD.
-	Catalogues []wire.Catalogue
-	Inlets     wire.Inlets
+	Catalogues   []wire.Catalogue
+	Inlets       wire.Inlets
+	AccessPoints []wire.AccessPoint
 
 	Reachable bool
 	// Since is when Reachable last changed.
@@ -188,6 +189,8 @@ func (m *Machine) index(p *Peer, slot wire.Slot, old, record *wire.Record) {
 		p.Catalogues = orZero(record.Catalogues).All
 	case slot == inletsSlot:
 		p.Inlets = orZero(record.Inlets)
+	case slot == accessPointsSlot:
+		p.AccessPoints = orZero(record.AccessPoints).All
 	}
 	m.change.Nodes = append(m.change.Nodes, p.ID)
 }

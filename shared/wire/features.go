@@ -17,6 +17,8 @@ const (
 	FeatureIPv6 Features = 1 << 6
 	// FeatureRadio: it knows the backbone's settings, and the security of the clients' networks.
 	FeatureRadio Features = 1 << 7
+	// FeatureRoaming: it lists its access points, and carries their 802.11r keys.
+	FeatureRoaming Features = 1 << 8
 	// FeatureNetworks: it keeps the clients of named networks apart.
 	FeatureNetworks Features = 1 << 9
 	// FeatureBlocks: it shuts out the stations that the policy blocks.
@@ -32,7 +34,7 @@ const (
 )
 
 // OurFeatures are those of this program.
-const OurFeatures = FeatureLinkDNS | FeatureOnline | FeatureExits | FeatureIPv6 | FeatureRadio | FeatureNetworks | FeatureBlocks | FeatureCaps | FeatureUsage | FeatureNames | FeatureDiscovery
+const OurFeatures = FeatureLinkDNS | FeatureOnline | FeatureExits | FeatureIPv6 | FeatureRadio | FeatureRoaming | FeatureNetworks | FeatureBlocks | FeatureCaps | FeatureUsage | FeatureNames | FeatureDiscovery
 
 // Has reports whether the set holds all of f.
 func (s Features) Has(f Features) bool { return s&f == f }

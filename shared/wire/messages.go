@@ -33,6 +33,8 @@ const (
 	ChannelOpenings  Channel = 31
 	ChannelUsage     Channel = 34
 	ChannelDiscovery Channel = 37
+	// ChannelKeyFrames carries the Ethernet frames in which access points pass 802.11r keys.
+	ChannelKeyFrames Channel = 29
 )
 
 // Hello is multicast on every link. The gaps in Seq measure its loss.

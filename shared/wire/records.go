@@ -22,6 +22,8 @@ type Record struct {
 	Policy []byte `cbor:"7,keyasint,omitempty"`
 	// Inlets is how a gateway leads from its uplink back to clients.
 	Inlets *Inlets `cbor:"32,keyasint,omitempty"`
+	// AccessPoints lets other routers pass keys to the origin's, and name them to clients.
+	AccessPoints *AccessPoints `cbor:"29,keyasint,omitempty"`
 	// Catalogues is what the origin's clients offer by DNS-SD.
 	Catalogues *Catalogues `cbor:"37,keyasint,omitempty"`
 }
