@@ -43,7 +43,7 @@ func (start Start) run(ctx context.Context, o node.Options, attach func(*node.No
 		t := trust.Start(n, trust.Config{Settings: o.Settings, Path: o.ConfigPath, Role: o.Role, Identity: n.Identity, Keys: n.Keys, Log: o.Log}, m)
 		n.OnChange(t.Changed)
 		n.OnClose(t.Flush)
-		n.KeepRadios(m.Backbone(o.Settings), slices.ContainsFunc(m.Policy.Trusted(), func(s policy.Signer) bool { return s.ID() != n.Identity.ID() }))
+		n.KeepRadios(m.Backbone(o.Settings), m.RoamingKey(), slices.ContainsFunc(m.Policy.Trusted(), func(s policy.Signer) bool { return s.ID() != n.Identity.ID() }))
 		return start(n, t)
 	})
 }

@@ -8,13 +8,14 @@ import (
 	"smesh/shared/node/loop"
 	"smesh/shared/radio"
 	"smesh/shared/radio/search"
+	"smesh/shared/wire/seal"
 )
 
 // KeepRadios applies the radio settings for the rest of this run, with the given backbone.
 // otherSigners says that another gateway could have changed it while this node was off.
-func (n *Node) KeepRadios(b config.Backbone, otherSigners bool) {
+func (n *Node) KeepRadios(b config.Backbone, roamingKey seal.Key, otherSigners bool) {
 	keeper := radio.Keeper{
-		Settings: n.Settings, Mesh: radioMesh{n, linkstate.Interface(b.Interface)}, Log: n.Log,
+		Settings: n.Settings, RoamingKey: roamingKey, Mesh: radioMesh{n, linkstate.Interface(b.Interface)}, Log: n.Log,
 		Wait: search.Patience, Gateway: n.Role == config.Gateway && otherSigners,
 	}
 	keeper.Settings.Backbone = b

@@ -16,6 +16,7 @@ import (
 	"smesh/shared/config"
 	"smesh/shared/node/control"
 	"smesh/shared/store"
+	"smesh/shared/wire/seal"
 )
 
 const (
@@ -39,9 +40,10 @@ const hookRemedy = "set radio.hook to the one in the package: /usr/libexec/smesh
 
 // hook keeps the radios as the settings want them.
 type hook struct {
-	settings config.Settings
-	report   func(err error, remedy string)
-	log      *slog.Logger
+	settings   config.Settings
+	roamingKey seal.Key
+	report     func(err error, remedy string)
+	log        *slog.Logger
 	// dueAt is when it must run again, or zero.
 	dueAt time.Time
 }
@@ -52,7 +54,7 @@ func recordPath(runDir string) string { return filepath.Join(runDir, "radio.json
 
 // apply reports whether the backbone's radio had anything to change.
 func (h *hook) apply(ctx context.Context, channel config.Channel) (retuned bool) {
-	wanted := append([]string{h.settings.Radio.Hook}, variables(h.settings, channel)...)
+	wanted := append([]string{h.settings.Radio.Hook}, variables(h.settings, h.roamingKey, channel)...)
 	applied, _ := store.Load[[]string](recordPath(h.settings.RunDir))
 	h.run(ctx, applied, wanted)
 	return slices.ContainsFunc(wanted, func(v string) bool { return strings.HasPrefix(v, "SMESH_BACKBONE_") && !slices.Contains(applied, v) })
@@ -95,6 +97,9 @@ func (h *hook) run(ctx context.Context, applied, wanted []string) {
 // filesOf is the directory in which a hook keeps what it runs.
 func filesOf(runDir string) string { return filepath.Join(runDir, "radio") }
 
+// ControlDir is where a hook has hostapd put its control sockets.
+func ControlDir(runDir string) string { return filepath.Join(filesOf(runDir), "control") }
+
 // Stop has the hook end the programs that it has started, if it keeps any files.
 func Stop(ctx context.Context, s config.Settings) error {
 	if _, err := os.Stat(filesOf(s.RunDir)); err != nil || s.Radio.Hook == "" {
@@ -126,7 +131,7 @@ func runHook(ctx context.Context, s config.Settings, variables []string, limit t
 	if ctx.Err() != nil {
 		err = context.Cause(ctx)
 	}
-	if said = strings.TrimSpace(s.Redact(said)); said != "" {
+	if said = strings.TrimSpace(hideKeys(s.Redact(said), variables)); said != "" {
 		err = fmt.Errorf("%w: %s", err, control.Plain(said[:min(len(said), hookOutput)]))
 	}
 	return greeted, fmt.Errorf("radio.hook %s failed: %w", s.Radio.Hook, err)

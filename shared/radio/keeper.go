@@ -12,6 +12,7 @@ import (
 	"smesh/shared/config"
 	"smesh/shared/radio/search"
 	"smesh/shared/store"
+	"smesh/shared/wire/seal"
 )
 
 const (
@@ -32,8 +33,10 @@ type Mesh interface {
 type Keeper struct {
 	// Settings must hold the backbone's key.
 	Settings config.Settings
-	Mesh     Mesh
-	Log      *slog.Logger
+	// RoamingKey is zero until the node is a member.
+	RoamingKey seal.Key
+	Mesh       Mesh
+	Log        *slog.Logger
 	// Wait and Gateway are those of search.Config.
 	Wait    time.Duration
 	Gateway bool
@@ -64,7 +67,7 @@ func (k *Keeper) Remember(s config.Settings) {
 // Run returns once ctx ends, and leaves the radios on.
 func (k *Keeper) Run(ctx context.Context) {
 	s := k.Settings
-	k.hook = hook{settings: s, log: k.Log, report: func(err error, remedy string) { k.Mesh.Report("radio", err, remedy) }}
+	k.hook = hook{settings: s, roamingKey: k.RoamingKey, log: k.Log, report: func(err error, remedy string) { k.Mesh.Report("radio", err, remedy) }}
 	k.tuned = s.Backbone.Home()
 	remembered, _ := store.Load[stay](stayPath(s.RunDir))
 	if remembered.Home == k.tuned {

@@ -96,6 +96,10 @@ func (m Membership) Backbone(s config.Settings) config.Backbone {
 	return s.Backbone
 }
 
+// RoamingKey is that from which the access points' 802.11r keys follow. It outlasts
+// rotations, as a new one would restart every access point.
+func (m Membership) RoamingKey() seal.Key { return seal.Derive(m.firstKey(), "roaming") }
+
 // firstKey is a fingerprint, which only members know.
 func (m Membership) firstKey() policy.Bytes32 {
 	return cmp.Or(m.Policy.FirstKey, policy.Fingerprint(m.Key))
