@@ -83,6 +83,7 @@ func Start(n *node.Node) error {
 			event(now, func(m *handoff.Machine) { m.Updates(now, from, updates) })
 		}
 	})
+	startRoaming(n)
 	takeUpcalls(n, out.ports, event)
 	stations{node: n, settings: s, event: event}.overhear()
 	return nil
