@@ -55,7 +55,7 @@ func runInGuest() (status int, err error) {
 		Env:     []string{inGuest + "=1", "SMESH_BIN=" + guest.Bin},
 		Programs: []string{
 			filepath.Join(bin, "smesh-agent"), filepath.Join(bin, "smesh-gateway"),
-			"ip", "nft", "ethtool", "iw", "hostapd", "wpa_supplicant", "wpa_cli", "../../../../packaging/deb/hostapd-radio",
+			"ip", "tc", "nft", "ethtool", "iw", "hostapd", "wpa_supplicant", "wpa_cli", "../../../../packaging/deb/hostapd-radio",
 		},
 		Files:    []string{"/lib/firmware/regulatory.db", "/lib/firmware/regulatory.db.p7s"},
 		Packages: []string{"iproute2", "nftables", "ethtool", "iw", "hostapd", "wpasupplicant", "wireless-regdb"},

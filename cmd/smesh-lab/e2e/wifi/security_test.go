@@ -13,13 +13,13 @@ import (
 	"testing"
 	"time"
 
-	"smesh/cmd/smesh-lab/internal/lab"
 	"smesh/cmd/smesh-lab/internal/labtest"
+	"smesh/cmd/smesh-lab/internal/netns"
 	"smesh/cmd/smesh-lab/internal/scenario"
 )
 
-// radiusServer runs hostapd as one on the node's loopback, with one user.
-func (s site) radiusServer(n *lab.Node) {
+// radiusServer runs hostapd as one in a namespace, with one user.
+func (s site) radiusServer(ns *netns.Namespace) {
 	s.t.Helper()
 	write := func(name, text string) string {
 		path := filepath.Join(s.Dir, name)
@@ -28,9 +28,9 @@ func (s site) radiusServer(n *lab.Node) {
 	}
 	conf := write("radius.conf", strings.Join([]string{
 		"driver=none", "interface=radius", "eap_server=1",
-		"eap_user_file=" + write("users", `"ann" PWD "her password"`), "radius_server_clients=" + write("clients", "127.0.0.1 shared"),
+		"eap_user_file=" + write("users", `"ann" PWD "her password"`), "radius_server_clients=" + write("clients", "0.0.0.0/0 shared"),
 	}, "\n"))
-	server, err := s.Spawn(n.Namespace, "radius", exec.Command("hostapd", conf))
+	server, err := s.Spawn(ns, "radius", exec.Command("hostapd", conf))
 	labtest.Must(s.t, err)
 	s.awaitLog(server, "AP-ENABLED")
 }
@@ -47,7 +47,7 @@ func TestEachKindOfSecurityOnOneRadio(t *testing.T) {
 	radio, handset := s.tuned("gw")["gw"], s.clientRadio(phone)
 	labtest.Must(t, radio.Iw("interface", "add", "ap0", "type", "managed", "addr", "82"+radio.MAC.String()[2:]))
 	s.SetSignal(radio, handset, near)
-	s.radiusServer(gw)
+	s.radiusServer(gw.Namespace)
 	labtest.Must(t, s.Start())
 	const settings = `
 radio: {ssid: main, security: wpa3, passphrase: open sesame}

@@ -40,6 +40,8 @@ type Radio struct {
 	MAC  addr.MAC
 
 	hearers map[*Radio]int // dBm; guarded by the medium
+	// fast says that its last authentication was a fast transition.
+	fast bool
 }
 
 // New makes a stock of radios, none of which hears another.

@@ -95,6 +95,7 @@ func (m *Medium) carry(data []byte) error {
 	if i < 0 {
 		return nil
 	}
+	m.radios[i].noteAuthentication(sent[attrFrame].Data)
 	flags, ackSignal := int(binary.NativeEndian.Uint32(sent[attrFlags].Data)), 0
 	for hearer, signal := range m.radios[i].hearers {
 		id := hearer.id()
