@@ -50,7 +50,7 @@ func (s *setup) settingsFile() (old config.Settings, text string, err error) {
 	if len(old.Mesh.Interfaces) == 0 {
 		lacking["mesh.interfaces"], lacking["backbone.interface"] = backboneRadio, backboneRadio
 	}
-	if old.Access.Interface == "" {
+	if !old.Access.Serves() {
 		lacking["access.interface"] = accessBridge
 	}
 	if old.Radio.Hook == "" {
