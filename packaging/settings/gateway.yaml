@@ -208,8 +208,8 @@ radio:
   # Takes a path.
   #hook: /usr/libexec/smesh/uci-radio
 
-  # For hostapd's hook: the radios that serve clients, if access.interface is a
-  # bridge.
+  # The radios that serve clients, if access.interface is a bridge. On OpenWrt,
+  # uci's names, and by default all but the backbone's.
   # Takes a list, each an interface name of at most 15 characters.
   #interfaces: [wlan1, wlan2]
 

@@ -122,7 +122,7 @@ func table(s *Settings) []setting {
 		{"radio.hook", anyNode, one(&s.Radio.Hook, optional(path)), "/usr/libexec/smesh/uci-radio",
 			"A program that applies the radio and backbone settings. The packages hold one for OpenWrt and one for hostapd."},
 		{"radio.interfaces", anyNode, list(&s.Radio.Interfaces, interfaceName), "[wlan1, wlan2]",
-			"For hostapd's hook: the radios that serve clients, if access.interface is a bridge."},
+			"The radios that serve clients, if access.interface is a bridge. On OpenWrt, uci's names, and by default all but the backbone's."},
 
 		{"backbone.interface", anyNode, one(&s.Backbone.Interface, optional(interfaceName)), "mesh0",
 			"The radio among mesh.interfaces that radio.hook is to put on the backbone, and that looks for the mesh while no gateway is in reach."},
