@@ -138,7 +138,7 @@ func (a *accessPoints) found(own []wire.AccessPoint) {
 			old = append(old, p.Name)
 		}
 	}
-	a.warnOf("roaming", old, "these routers are in no list of neighbours, and pass no 802.11r keys: ", "upgrade them")
+	a.warnOf("roaming", old, "these routers are in no list of neighbours, and keep 802.11r off for all but WPA2, as they pass no keys: ", "upgrade them")
 	if len(own) > 0 && a.keys == nil {
 		var err error
 		a.keys, err = hostapd.OpenKeySocket(func(frame []byte) { a.Do(func(now time.Time) { a.machine.KeyFrame(now, frame) }) })

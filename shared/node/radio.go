@@ -1,6 +1,7 @@
 package node
 
 import (
+	"path/filepath"
 	"time"
 
 	"smesh/shared/config"
@@ -8,6 +9,8 @@ import (
 	"smesh/shared/node/loop"
 	"smesh/shared/radio"
 	"smesh/shared/radio/search"
+	"smesh/shared/store"
+	"smesh/shared/wire"
 	"smesh/shared/wire/seal"
 )
 
@@ -15,11 +18,39 @@ import (
 // otherSigners says that another gateway could have changed it while this node was off.
 func (n *Node) KeepRadios(b config.Backbone, roamingKey seal.Key, otherSigners bool) {
 	keeper := radio.Keeper{
-		Settings: n.Settings, RoamingKey: roamingKey, Mesh: radioMesh{n, linkstate.Interface(b.Interface)}, Log: n.Log,
+		Settings: n.Settings, Roaming: radio.Roaming{Key: roamingKey}, Mesh: radioMesh{n, linkstate.Interface(b.Interface)}, Log: n.Log,
 		Wait: search.Patience, Gateway: n.Role == config.Gateway && otherSigners,
 	}
 	keeper.Settings.Backbone = b
+	if keeper.Roaming.MindsOldRouters(n.Settings) {
+		keeper.Roaming.OldRouters = n.followOldRouters()
+	}
 	n.Go(func() { keeper.Run(n.Context()) })
+}
+
+// followOldRouters reports whether the mesh had routers that pass no 802.11r keys when it
+// was last seen, and restarts the node once that changes. Each change drops the radios'
+// clients, so it outlasts a reboot, and such routers must be gone for a while.
+func (n *Node) followOldRouters() bool {
+	const interval, absence = 2 * time.Second, time.Minute
+	path := filepath.Join(n.Settings.StateDir, "old-routers.json")
+	had, _ := store.Load[bool](path) // at worst it is learnt again
+	seenAt := time.Now()
+	n.Every(interval, func(now time.Time) {
+		has := false
+		for p := range n.View().Known() {
+			if p.Mode == wire.Associated && !p.Features.Has(wire.FeatureRoaming) {
+				has, seenAt = true, now
+			}
+		}
+		if has && !had || had && now.Sub(seenAt) > absence {
+			err := store.Save(path, has)
+			if n.Report("old-routers", err, "make room in state_dir"); err == nil {
+				n.Restart()
+			}
+		}
+	})
+	return had
 }
 
 // radioMesh is a node, as the keeper of its radios sees it.

@@ -16,7 +16,6 @@ import (
 	"smesh/shared/config"
 	"smesh/shared/node/control"
 	"smesh/shared/store"
-	"smesh/shared/wire/seal"
 )
 
 const (
@@ -40,10 +39,10 @@ const hookRemedy = "set radio.hook to the one in the package: /usr/libexec/smesh
 
 // hook keeps the radios as the settings want them.
 type hook struct {
-	settings   config.Settings
-	roamingKey seal.Key
-	report     func(err error, remedy string)
-	log        *slog.Logger
+	settings config.Settings
+	roaming  Roaming
+	report   func(err error, remedy string)
+	log      *slog.Logger
 	// dueAt is when it must run again, or zero.
 	dueAt time.Time
 }
@@ -54,7 +53,7 @@ func recordPath(runDir string) string { return filepath.Join(runDir, "radio.json
 
 // apply reports whether the backbone's radio had anything to change.
 func (h *hook) apply(ctx context.Context, channel config.Channel) (retuned bool) {
-	wanted := append([]string{h.settings.Radio.Hook}, variables(h.settings, h.roamingKey, channel)...)
+	wanted := append([]string{h.settings.Radio.Hook}, variables(h.settings, h.roaming, channel)...)
 	applied, _ := store.Load[[]string](recordPath(h.settings.RunDir))
 	h.run(ctx, applied, wanted)
 	return slices.ContainsFunc(wanted, func(v string) bool { return strings.HasPrefix(v, "SMESH_BACKBONE_") && !slices.Contains(applied, v) })

@@ -12,7 +12,6 @@ import (
 	"smesh/shared/config"
 	"smesh/shared/radio/search"
 	"smesh/shared/store"
-	"smesh/shared/wire/seal"
 )
 
 const (
@@ -33,10 +32,9 @@ type Mesh interface {
 type Keeper struct {
 	// Settings must hold the backbone's key.
 	Settings config.Settings
-	// RoamingKey is zero until the node is a member.
-	RoamingKey seal.Key
-	Mesh       Mesh
-	Log        *slog.Logger
+	Roaming  Roaming
+	Mesh     Mesh
+	Log      *slog.Logger
 	// Wait and Gateway are those of search.Config.
 	Wait    time.Duration
 	Gateway bool
@@ -67,7 +65,7 @@ func (k *Keeper) Remember(s config.Settings) {
 // Run returns once ctx ends, and leaves the radios on.
 func (k *Keeper) Run(ctx context.Context) {
 	s := k.Settings
-	k.hook = hook{settings: s, roamingKey: k.RoamingKey, log: k.Log, report: func(err error, remedy string) { k.Mesh.Report("radio", err, remedy) }}
+	k.hook = hook{settings: s, roaming: k.Roaming, log: k.Log, report: func(err error, remedy string) { k.Mesh.Report("radio", err, remedy) }}
 	k.tuned = s.Backbone.Home()
 	remembered, _ := store.Load[stay](stayPath(s.RunDir))
 	if remembered.Home == k.tuned {

@@ -49,7 +49,7 @@ func basicHostapd(t *testing.T, n *lab.Node, bssid addr.MAC) (keys *packet.Conn)
 	return keys
 }
 
-func TestKeysCrossAReleasedRouterAndStatusSaysWhatIsMissing(t *testing.T) {
+func TestRoamingAroundAReleasedRouter(t *testing.T) {
 	t.Parallel()
 	l := labtest.Build(t, scenario.Scenario{
 		Nodes: []scenario.Node{{Name: "a"}, {Name: "veteran"}, {Name: "b"}},
@@ -58,7 +58,16 @@ func TestKeysCrossAReleasedRouterAndStatusSaysWhatIsMissing(t *testing.T) {
 	a, from, to := l.Node("a"), addr.MAC{2, 0, 0, 0, 0, 0xa}, addr.MAC{2, 0, 0, 0, 0, 0xb}
 	l.Node("veteran").RunReleased(true)
 	sender, receiver := basicHostapd(t, a, from), basicHostapd(t, l.Node("b"), to)
+	hook, told := filepath.Join(a.Dir, "hook"), filepath.Join(a.Dir, "told")
+	must(t, os.WriteFile(hook, []byte("#!/bin/sh\necho smesh-hook 2\necho \"$SMESH_SECURITY ${#SMESH_FT_KEY}\" >>"+told), 0o700))
+	a.Configure(scenario.Settings{"radio.hook": hook, "radio.ssid": "home", "radio.security": "wpa3", "radio.passphrase": "open sesame"})
 	must(t, l.Start())
+	must(t, l.Await(patience, func() error {
+		if runs, _ := os.ReadFile(told); string(runs) != "wpa3 64\nwpa3 0\n" {
+			return fmt.Errorf("the hook got keys of %q digits, want one until the veteran is known", runs)
+		}
+		return nil
+	}))
 
 	frame := func(text string) []byte {
 		return slices.Concat(to[:], from[:], []byte{0x88, 0xb7, 0, 0x13, 0x74, 0, 1, 1, 0, 0}, []byte(text))

@@ -18,6 +18,7 @@ import (
 	"smesh/cmd/smesh-lab/internal/labtest"
 	"smesh/cmd/smesh-lab/internal/meter"
 	"smesh/cmd/smesh-lab/internal/scenario"
+	"smesh/shared/linkstate/medium"
 )
 
 // campus has a router, annex, on the backbone of the gateway west. Only the Internet
@@ -28,6 +29,7 @@ type campus struct {
 	handset    station
 	supplicant *lab.Process
 	radios     map[string]*hwsim.Radio
+	veteran    *hwsim.Radio
 }
 
 func newCampus(t *testing.T) campus {
@@ -36,7 +38,7 @@ func newCampus(t *testing.T) campus {
 		Nodes: []scenario.Node{
 			{Name: "annex"},
 			{Name: "west", Uplink: &scenario.Uplink{}},
-			{Name: "east", Uplink: &scenario.Uplink{}, Settings: scenario.Settings{"access.interface": "br0", "radio.interfaces": "[" + lab.AccessInterface + "]"}},
+			{Name: "east", Uplink: &scenario.Uplink{Profile: medium.DSL}, Settings: scenario.Settings{"access.interface": "br0", "radio.interfaces": "[" + lab.AccessInterface + "]"}},
 		},
 		Links:   []scenario.Link{{Between: [2]string{"annex", "west"}}},
 		Clients: []scenario.Client{{Name: "phone", Manual: true}},
@@ -48,6 +50,8 @@ func newCampus(t *testing.T) campus {
 		s.SetSignal(c.handset.Radio, c.radios[n.Name], near)
 		t.Cleanup(func() { s.powerOff(n) })
 	}
+	c.veteran = s.radio(s.Far.Namespace, lab.AccessInterface)
+	s.SetSignal(c.handset.Radio, c.veteran, near)
 	c.supplicant = s.configure(c.handset.Radio, []string{
 		"ctrl_interface=" + s.Dir, "freq_list=2437", "p2p_disabled=1",
 		"network={", "disabled=1", `ssid="campus"`, `psk="open sesame"`, "ieee80211w=1", "eap=PWD", `identity="ann"`, `password="her password"`, "}",
@@ -96,24 +100,38 @@ func (c campus) callFromAnnex(keyManagement string) *meter.Call {
 	return call
 }
 
+// roam must succeed at the first try. It follows the log, as to run wpa_cli would slow it.
+func (c campus) roam(to *hwsim.Radio, fast bool) {
+	c.t.Helper()
+	before := len(c.supplicant.Log())
+	c.handset.expect([]string{"roam", to.MAC.String()}, "OK")
+	var log string
+	c.await(func() error {
+		if log = c.supplicant.Log()[before:]; !strings.Contains(log, "CTRL-EVENT-CONNECTED") {
+			return fmt.Errorf("not connected:\n%s", log)
+		}
+		return nil
+	})
+	if c.CameByFastTransition(c.handset.Radio) != fast || !strings.Contains(log, "Connection to "+to.MAC.String()) || strings.Contains(log, "ignore list") {
+		c.t.Fatalf("want a roam to %s, fast: %v\n%s%s", to.MAC, fast, log, c.keyPaths())
+	}
+}
+
+// visitVeteran takes the phone to an access point that is set up by hand, as on a released router, and back.
+func (c campus) visitVeteran() {
+	c.accessPoint(c.veteran, "ssid=campus", "channel=6", "wpa_passphrase=open sesame")
+	c.handset.expect([]string{"scan"}, "OK")
+	c.roam(c.veteran, true)
+	c.roam(c.radios["east"], true)
+}
+
 // walk takes a call from router to router, and logs each whole outage.
 func (c campus) walk(keyManagement string, stops ...string) {
 	c.t.Helper()
 	call := c.callFromAnnex(keyManagement)
 	times := []time.Time{time.Now()}
 	for _, name := range stops {
-		before := len(c.supplicant.Log())
-		c.handset.expect([]string{"roam", c.radios[name].MAC.String()}, "OK")
-		var log string
-		c.await(func() error { // by its log, as to run wpa_cli would slow the roam
-			if log = c.supplicant.Log()[before:]; !strings.Contains(log, "CTRL-EVENT-CONNECTED") {
-				return fmt.Errorf("not connected:\n%s", log)
-			}
-			return nil
-		})
-		if fast := c.CameByFastTransition(c.handset.Radio); fast != strings.HasPrefix(keyManagement, "FT-") || !strings.Contains(log, "Connection to "+c.radios[name].MAC.String()) {
-			c.t.Fatalf("%s to %s went wrong:\n%s%s", keyManagement, name, log, c.keyPaths())
-		}
+		c.roam(c.radios[name], strings.HasPrefix(keyManagement, "FT-"))
 		labtest.Must(c.t, labtest.AwaitCall(c.Lab, call))
 		times = append(times, time.Now())
 	}
@@ -195,6 +213,7 @@ func TestFastTransitionsNeighboursAndSteering(t *testing.T) {
 	c.walk("FT-EAP", "west", "east")
 	c.secure("passphrase: open sesame", "FT/PSK")
 	c.clingAndLearn()
+	c.visitVeteran()
 
 	// WPA2 passes no keys, so the hook has taken its filters away.
 	if filters, err := c.radios["annex"].Run("tc", "filter", "show", "dev", "lo", "ingress"); filters != "" || err != nil {

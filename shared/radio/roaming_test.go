@@ -14,11 +14,14 @@ func TestEachNetworkHasItsOwnTransitionKey(t *testing.T) {
 			{SSID: "a", Passphrase: "one"}, {SSID: "a", Passphrase: "one", Security: config.WPA3},
 			{SSID: "a", Passphrase: "two", Security: config.WPA3}, {SSID: "b", Passphrase: "two", Security: config.WPA3},
 		} {
-			domain, key := fastTransition(mesh, w)
+			domain, key := Roaming{Key: mesh}.fastTransition(w)
 			if seen[key] || len(key) != 64 || len(domain) != 4 || (domain == manualDomain) != (w.Protection() == config.WPA2) {
 				t.Errorf("%+v has the domain %s and the key %s", w, domain, key)
 			}
 			seen[key] = true
+			if beside, _ := (Roaming{mesh, true}).fastTransition(w); (beside == "none") == (domain == manualDomain) {
+				t.Errorf("beside an old router %+v has the domain %s", w, beside)
+			}
 		}
 	}
 }
@@ -26,7 +29,7 @@ func TestEachNetworkHasItsOwnTransitionKey(t *testing.T) {
 func TestReleasedSettingsGiveAHookNoNewVariable(t *testing.T) {
 	s := config.Defaults()
 	s.Access.Interface, s.Radio.SSID = "wlan0", "a"
-	if got := variables(s, seal.Key{1}, 11); len(got) != releasedVariables {
+	if got := variables(s, Roaming{Key: seal.Key{1}}, 11); len(got) != releasedVariables {
 		t.Errorf("got %q", got)
 	}
 }
