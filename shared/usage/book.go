@@ -106,14 +106,18 @@ func (b *book) tick(now time.Time, leased func(addr.MAC) bool) {
 // report returns the oldest changes after a version. It has no tallies if there are none.
 func (b *book) report(after uint64) wire.Usage {
 	u := wire.Usage{Counter: b.Counter}
+	changed := map[uint64]addr.MAC{}
 	for mac, a := range b.Accounts {
-		if own := a.Parts[b.Counter]; a.version > after {
-			u.Tallies = append(u.Tallies, wire.Tally{MAC: mac, Up: own.Up, Down: own.Down})
+		if a.version > after {
+			changed[a.version] = mac
 		}
 	}
-	slices.SortStableFunc(u.Tallies, func(x, y wire.Tally) int { return cmp.Compare(b.Accounts[x.MAC].version, b.Accounts[y.MAC].version) })
-	if u.Tallies = u.Tallies[:min(len(u.Tallies), wire.MaxTallies)]; len(u.Tallies) > 0 {
-		u.Version = b.Accounts[u.Tallies[len(u.Tallies)-1].MAC].version
+	for _, u.Version = range slices.Sorted(maps.Keys(changed)) {
+		mac := changed[u.Version]
+		own := b.Accounts[mac].Parts[b.Counter]
+		if u.Tallies = append(u.Tallies, wire.Tally{MAC: mac, Up: own.Up, Down: own.Down}); len(u.Tallies) == wire.MaxTallies {
+			break
+		}
 	}
 	return u
 }
