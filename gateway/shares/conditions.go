@@ -15,8 +15,10 @@ const (
 	// The wired links count as busy for wiredHold after they took wiredPart of a direction.
 	wiredHold = 5 * time.Second
 	wiredPart = 0.1
-	// backlogDelay is the wait in the line itself, beyond its jitter, from which that is drained.
-	backlogDelay = 60 * time.Millisecond
+	// The line is drained once packets wait so long in it, beyond its jitter. HTB does not
+	// count what it drops, and so leaves a short queue there all the time.
+	cakeBacklog = 20 * time.Millisecond
+	htbBacklog  = 60 * time.Millisecond
 )
 
 // conditions are what the queues follow while they run.
@@ -45,8 +47,11 @@ func (s *service) watch(uplink config.Uplink) {
 		}
 		wired := time.Since(wiredAt) < wiredHold
 		s.node.Do(func(time.Time) {
-			load := s.node.View().Self().Load
-			if c := (conditions{wired, load.Down.Full && load.Delay > load.Spread+backlogDelay}); c != s.line.conditions {
+			load, backlog := s.node.View().Self().Load, htbBacklog
+			if s.line.cake {
+				backlog = cakeBacklog
+			}
+			if c := (conditions{wired, load.Down.Full && load.Delay > load.Spread+backlog}); c != s.line.conditions {
 				s.line.conditions = c
 				s.want()
 			}

@@ -83,8 +83,11 @@ func htb(device int) object {
 }
 
 func (c Cake) object(device int) object {
-	const rate, tins, flows, overhead, ingress = 2, 3, 5, 6, 15 // TCA_CAKE_*
+	const rate, tins, flows, overhead, interval, target, ingress = 2, 3, 5, 6, 7, 8, 15 // TCA_CAKE_*
 	const oneTin, byHostThenFlow = 3, 5
+	// A host's many flows take their turns in a bunch. With the usual 5 ms, another's one flow
+	// would be dropped for that wait, and fall short of its part. A call waits for neither.
+	const targetMicros, intervalMicros = 20_000, 200_000
 	var behind uint32
 	if c.Behind {
 		behind = 1
@@ -92,6 +95,7 @@ func (c Cake) object(device int) object {
 	return object{key: root(device, "cake"), options: options(
 		attribute(rate, c.Rate.whole()), attribute(tins, words(oneTin)), attribute(flows, words(byHostThenFlow)),
 		attribute(overhead, words(uint32(c.Overhead))), attribute(ingress, words(behind)),
+		attribute(interval, words(intervalMicros)), attribute(target, words(targetMicros)),
 	)}
 }
 
