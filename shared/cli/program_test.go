@@ -78,7 +78,8 @@ func (n *site) start(args ...string) *process {
 	ctx, cancel := context.WithCancel(n.Context())
 	p, code := &process{cancel: cancel}, make(chan int, 1)
 	p.wait = sync.OnceValue(func() int { return <-code })
-	go func() { code <- execute(ctx, n.program, append(args, "-c", n.path("node.yaml")), &p.out, &p.err) }()
+	program := n.program // a test may change it for the next command
+	go func() { code <- execute(ctx, program, append(args, "-c", n.path("node.yaml")), &p.out, &p.err) }()
 	n.Cleanup(func() { p.wait() })
 	return p
 }
