@@ -126,9 +126,9 @@ func (p *port) queues() (all []queue.Queue) {
 
 // queue has a class for each station. Those that have only just come share the default
 // one, and so are never without a cap. ARP does not wait, since handoffs rest on it.
-func (p *port) queue(device string, mbit int, of func(addr.MAC) queue.Match) queue.Queue {
+func (p *port) queue(device string, mbit float64, of func(addr.MAC) queue.Match) queue.Queue {
 	const quantum = 1514 // of no effect, as nothing is borrowed
-	rate := queue.Mbit(float64(mbit))
+	rate := queue.Mbit(mbit)
 	class := queue.Class{ID: queue.Default, Rate: rate, Ceiling: rate, Quantum: quantum, Backlog: rate.Backlog()}
 	q := queue.Queue{
 		Device: device, Classes: []queue.Class{class},

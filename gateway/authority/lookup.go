@@ -117,7 +117,9 @@ func (d dossier) about(q query) dossier {
 			return isNode(r.Node) || aboutClient(func(c control.Client) bool { return c.Router == r.Node })
 		}),
 		Flows: keep(d.Flows, func(f control.Flow) bool {
-			return aboutClient(func(c control.Client) bool { return c.Address == f.Client.Addr() })
+			return aboutClient(func(c control.Client) bool {
+				return c.Address == f.Client.Addr() || c.Prefix6.Contains(f.Client.Addr())
+			})
 		}),
 	}
 }

@@ -28,18 +28,20 @@ type Alteration struct {
 
 // effects holds what a change costs beyond a restart, through which kernels forward.
 var effects = map[string]string{
-	"mesh.prefix":      "every connection breaks, and every client needs a new lease",
-	"dhcp.fixed":       "a client whose address changes loses its connections",
-	"dhcp.dns":         "clients learn it as they renew their leases",
-	"access.isolate":   "it holds for open connections between clients too",
-	"networks":         "it holds for open connections between clients too",
-	"radio.ssid":       "every client is cut off until it joins the new network",
-	"radio.passphrase": "every client is cut off until it has the new one",
-	"radio.security":   "every client is cut off, and may have to be told of the network anew",
-	"backbone.name":    "traffic pauses for some seconds; open tokens are void, and a node that is off needs a new one",
-	"backbone.key":     "traffic pauses for some seconds; open tokens are void, and a node that is off needs a new one",
-	"backbone.channel": "traffic pauses for some seconds; a node that is off finds the mesh by scanning",
-	"radio.channel":    "every client has to find its network again",
+	"mesh.prefix":         "every connection breaks, and every client needs a new lease",
+	"mesh.prefix6":        "every IPv6 connection breaks",
+	"uplink.without_exit": "with block, clients have no Internet while no exit is in reach",
+	"dhcp.fixed":          "a client whose address changes loses its connections",
+	"dhcp.dns":            "clients learn it as they renew their leases",
+	"access.isolate":      "it holds for open connections between clients too",
+	"networks":            "it holds for open connections between clients too",
+	"radio.ssid":          "every client is cut off until it joins the new network",
+	"radio.passphrase":    "every client is cut off until it has the new one",
+	"radio.security":      "every client is cut off, and may have to be told of the network anew",
+	"backbone.name":       "traffic pauses for some seconds; open tokens are void, and a node that is off needs a new one",
+	"backbone.key":        "traffic pauses for some seconds; open tokens are void, and a node that is off needs a new one",
+	"backbone.channel":    "traffic pauses for some seconds; a node that is off finds the mesh by scanning",
+	"radio.channel":       "every client has to find its network again",
 }
 
 func checkSettings(text []byte) error {

@@ -20,8 +20,8 @@ type Network struct {
 	// Reach names the networks into which its clients may open connections.
 	Reach []string `yaml:"reach"`
 	// DownMbit and UpMbit cap each client, unless they are zero.
-	DownMbit int `yaml:"down_mbit"`
-	UpMbit   int `yaml:"up_mbit"`
+	DownMbit float64 `yaml:"down_mbit"`
+	UpMbit   float64 `yaml:"up_mbit"`
 	WiFi     `yaml:",inline"`
 }
 
@@ -94,8 +94,8 @@ func networks(field *[]Network) value {
 			{"name", one(&n.Name, networkName), required},
 			{"isolate", one(&n.Isolate, boolean), !required},
 			{"reach", list(&n.Reach, networkName), !required},
-			{"down_mbit", one(&n.DownMbit, whole(0, 100_000)), !required},
-			{"up_mbit", one(&n.UpMbit, whole(0, 100_000)), !required},
+			{"down_mbit", one(&n.DownMbit, lineRate), !required},
+			{"up_mbit", one(&n.UpMbit, lineRate), !required},
 			{"ssid", one(&n.SSID, optional(ssid)), !required},
 			{"security", one(&n.Security, security), !required},
 			{"passphrase", passphrase(&n.Passphrase), !required},
