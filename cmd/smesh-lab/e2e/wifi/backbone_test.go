@@ -180,9 +180,9 @@ func TestMeshIsFoundAndFollowed(t *testing.T) {
 	}
 
 	// An island stops claiming a gateway, scans, visits the stranger, and keeps its client.
+	s.powerOff(sleeper) // a scan shows radios with like beacons as one
 	s.awaitClaim(radios["stranger"], radios["router"], true)
 	s.powerOff(gw)
-	s.powerOff(sleeper)
 	s.awaitClaim(radios["stranger"], radios["router"], false)
 	s.await(func() error {
 		if n := router.Count("radio_tunings"); n < 2 {
