@@ -113,9 +113,7 @@ func TestLeaseSettingsReachTheClient(t *testing.T) {
 		n.Configure(scenario.Settings{"dhcp.fixed": "[{mac: '" + printer.MAC.String() + "', address: 172.20.0.9, name: inky}]"})
 	}
 	must(t, l.Start())
-	must(t, l.Await(patience, func() error {
-		return contains(printer.DHCP().Log(), "address 172.20.0.9/29 router 172.20.0.10 dns 203.0.113.9 server 172.16.0.1 lease 7200")
-	}))
+	must(t, contains(printer.DHCP().Log(), "address 172.20.0.9/29 router 172.20.0.10 dns 203.0.113.9 server 172.16.0.1 lease 7200"))
 	if !netip.MustParsePrefix("172.16.0.0/12").Contains(laptop.Addr()) {
 		t.Errorf("the laptop has %s", laptop.Addr())
 	}

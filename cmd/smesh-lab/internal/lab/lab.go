@@ -12,6 +12,7 @@ import (
 	"fmt"
 	"os"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -110,7 +111,8 @@ func (l *Lab) Start() error {
 	}
 	return l.Await(StartTime, func() error {
 		for _, c := range clients {
-			if !c.Addr().IsValid() {
+			// The DHCP script logs a lease last, once its routes are in too.
+			if dhcp := c.DHCP(); !c.Addr().IsValid() || dhcp != nil && !strings.Contains(dhcp.Log(), ": address ") {
 				return fmt.Errorf("client %s has no address", c.Name)
 			}
 		}
