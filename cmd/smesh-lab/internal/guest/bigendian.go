@@ -46,7 +46,7 @@ func bigEndianMachine(ctx context.Context) (machine, error) {
 	if release == toolsSuite {
 		m.qemu = filepath.Join(m.kernel.tree, "usr/bin", m.qemu)
 	}
-	for _, path := range []string{"bin/busybox", "usr/sbin/nft", "sbin/ethtool"} {
+	for _, path := range []string{"bin/busybox", "bin/ip", "usr/sbin/nft", "sbin/ethtool"} {
 		m.tools[filepath.Join(Bin, filepath.Base(path))] = filepath.Join(m.kernel.tree, path)
 	}
 	m.tools[filepath.Join(Bin, "modprobe")] = filepath.Join(m.kernel.tree, "bin/kmod")
@@ -106,6 +106,6 @@ func downloadBigEndian(ctx context.Context, dir string) error {
 	if _, err := apt("apt-get", download...); err != nil {
 		return err
 	}
-	_, err = apt("apt-get", "install", "--yes", "--download-only", "--no-install-recommends", "busybox", "kmod", "nftables", "ethtool")
+	_, err = apt("apt-get", "install", "--yes", "--download-only", "--no-install-recommends", "busybox", "iproute2", "kmod", "nftables", "ethtool")
 	return err
 }
