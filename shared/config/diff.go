@@ -17,7 +17,7 @@ type Difference struct {
 // CompareMeshWide lists the settings that differ between two documents. Comments,
 // layout and a default that is spelt out make no difference.
 func CompareMeshWide(before, after []byte) []Difference {
-	old, next := readMeshWide(before), readMeshWide(after)
+	old, next := table(new(MeshWide(before))), table(new(MeshWide(after)))
 	var found []Difference
 	for i, s := range old {
 		was, is := s.value.show(), next[i].value.show()
@@ -34,13 +34,6 @@ func CompareMeshWide(before, after []byte) []Difference {
 	return found
 }
 
-func readMeshWide(doc []byte) []setting {
-	l := newLoader(meshWideSource)
-	l.addMeshWide(doc, skipUnknown)
-	l.apply()
-	return l.known
-}
-
 // shownItems splits a value that is shown with an item to a line.
 func shownItems(shown string) []string {
 	if shown == "[]" {
@@ -48,8 +41,6 @@ func shownItems(shown string) []string {
 	}
 	return strings.Split(strings.TrimPrefix(shown, itemLead), itemLead)
 }
-
-const itemLead = "\n    - "
 
 func without(all, some []string) []string {
 	return slices.DeleteFunc(append([]string{}, all...), func(item string) bool { return slices.Contains(some, item) })

@@ -17,6 +17,9 @@ type part struct {
 
 const required = true
 
+// itemLead begins each record of a list, as it is shown.
+const itemLead = "\n    - "
+
 // readRecord reads a mapping into its parts, and reports whether all was well.
 // Messages call the record by the noun.
 func readRecord(node *yaml.Node, noun string, complain complaint, parts ...part) (ok bool) {
@@ -95,7 +98,7 @@ func (r records[T]) show() string {
 				shown = append(shown, p.name+": "+text)
 			}
 		}
-		b.WriteString("\n    - {" + strings.Join(shown, ", ") + "}")
+		b.WriteString(itemLead + "{" + strings.Join(shown, ", ") + "}")
 	}
 	return b.String()
 }

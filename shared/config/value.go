@@ -176,7 +176,7 @@ func (f fixedLeases) show() string {
 	}
 	var b strings.Builder
 	for _, lease := range *f.field {
-		fmt.Fprintf(&b, "\n    - {mac: %s, address: %s", stationMAC.format(lease.MAC), lease.Address)
+		fmt.Fprintf(&b, itemLead+"{mac: %s, address: %s", stationMAC.format(lease.MAC), lease.Address)
 		if lease.Name != "" {
 			fmt.Fprintf(&b, ", name: %s", quote(lease.Name))
 		}

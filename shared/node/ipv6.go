@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
-	"strings"
 
 	"smesh/shared/linkstate"
 	"smesh/shared/node/control"
@@ -19,7 +18,7 @@ func (n *Node) describeIPv6(s *control.Status) {
 }
 
 // ipv6Warnings name the nodes that hold IPv6 back.
-func (n *Node) ipv6Warnings() (all []control.Warning) {
+func (n *Node) ipv6Warnings() []control.Warning {
 	if !n.Plan.HasIPv6() {
 		return nil
 	}
@@ -34,14 +33,11 @@ func (n *Node) ipv6Warnings() (all []control.Warning) {
 			others = append(others, p.Name+" has it off")
 		}
 	}
-	add := func(nodes []string, name, text, remedy string) {
-		if slices.Sort(nodes); len(nodes) > 0 {
-			all = append(all, control.Warning{Name: name, Text: "clients get no IPv6" + text + strings.Join(nodes, ", "), Remedy: remedy})
-		}
-	}
-	add(old, "ipv6-held-back", " until these nodes are upgraded: ", "upgrade them, or set mesh.prefix6 to off")
-	add(others, "ipv6-prefix", fmt.Sprintf(": mesh.prefix6 is %s here, but ", n.Plan.Prefix6()), "give all nodes the same, best with `smesh-gateway settings set`")
-	return all
+	return slices.Concat(
+		naming(old, "ipv6-held-back", "clients get no IPv6 until these nodes are upgraded: ", "upgrade them, or set mesh.prefix6 to off"),
+		naming(others, "ipv6-prefix", fmt.Sprintf("clients get no IPv6: mesh.prefix6 is %s here, but ", n.Plan.Prefix6()),
+			"give all nodes the same, best with `smesh-gateway settings set`"),
+	)
 }
 
 func (n *Node) guardBridge() {

@@ -2,14 +2,13 @@ package node
 
 import (
 	"slices"
-	"strings"
 
 	"smesh/shared/node/control"
 	"smesh/shared/wire"
 )
 
 // networkWarnings say where the rules between networks, or the blocks, are not what the operator may think.
-func (n *Node) networkWarnings() (all []control.Warning) {
+func (n *Node) networkWarnings() []control.Warning {
 	view := n.View()
 	self, blocks := view.Self(), len(view.BlockedStations()) > 0
 	var unknown, old, differing, unblocking []string
@@ -40,14 +39,10 @@ func (n *Node) networkWarnings() (all []control.Warning) {
 			unblocking = append(unblocking, p.Name)
 		}
 	}
-	add := func(names []string, name, text, remedy string) {
-		if slices.Sort(names); len(names) > 0 {
-			all = append(all, control.Warning{Name: name, Text: text + strings.Join(names, ", "), Remedy: remedy})
-		}
-	}
-	add(unknown, "network-unknown", "these networks are cut off from all clients here, because `networks` does not list them: ", "list them, or correct access.networks")
-	add(old, "networks-too-old", "these nodes are too old to isolate their clients or keep networks apart: ", "upgrade them")
-	add(differing, "networks-differ", "these nodes have other `networks`, and only what both ends allow passes: ", "give all nodes the same, best with `smesh-gateway settings set`")
-	add(unblocking, "blocks-too-old", "these nodes are too old to shut out blocked clients: ", "upgrade them")
-	return all
+	return slices.Concat(
+		naming(unknown, "network-unknown", "these networks are cut off from all clients here, because `networks` does not list them: ", "list them, or correct access.networks"),
+		naming(old, "networks-too-old", "these nodes are too old to isolate their clients or keep networks apart: ", "upgrade them"),
+		naming(differing, "networks-differ", "these nodes have other `networks`, and only what both ends allow passes: ", "give all nodes the same, best with `smesh-gateway settings set`"),
+		naming(unblocking, "blocks-too-old", "these nodes are too old to shut out blocked clients: ", "upgrade them"),
+	)
 }

@@ -96,6 +96,14 @@ func (n *Node) warnings(all []control.Warning, counters map[string]uint64) []con
 	return all
 }
 
+// naming returns a warning whose text ends in the names, unless there are none.
+func naming(names []string, name, text, remedy string) []control.Warning {
+	if slices.Sort(names); len(names) == 0 {
+		return nil
+	}
+	return []control.Warning{{Name: name, Text: text + strings.Join(names, ", "), Remedy: remedy}}
+}
+
 func (n *Node) describe(p *linkstate.Peer, clients int) control.Node {
 	d := control.Node{
 		Name: p.Name, ID: p.ID, Address: p.Address, Version: p.Version, MACs: p.MACs,
