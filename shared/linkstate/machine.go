@@ -77,6 +77,8 @@ type Machine struct {
 	neighbours []*neighbour
 	adjacent   []*adjacency
 	linksStale bool
+	// retired are the nodes whose links over the Internet are about to go.
+	retired []addr.NodeID
 	// listenAt is when the arrivals of client packets must next be known.
 	listenAt, listenedAt time.Time
 

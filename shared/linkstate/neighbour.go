@@ -4,6 +4,7 @@ import (
 	"slices"
 	"time"
 
+	"smesh/shared/addr"
 	"smesh/shared/wire"
 )
 
@@ -48,9 +49,24 @@ type neighbour struct {
 // Stranger takes a hello that could be a replay. The answer changes nothing
 // here, and makes a live sender prove itself.
 func (m *Machine) Stranger(from Hop, session wire.Session) {
-	if m.attachment(from.Interface) != nil && from.Node != m.cfg.ID && !m.view.banned[from.Node] {
+	if m.welcomes(from) {
 		m.out.Unicast(from, session, wire.Message{Report: &wire.Report{Delivery: 100, Ask: true}})
 	}
+}
+
+func (m *Machine) welcomes(hop Hop) bool {
+	a := m.attachment(hop.Interface)
+	return a != nil && hop.Node != m.cfg.ID && !m.view.banned[hop.Node] && (a.kind != Internet || !slices.Contains(m.retired, hop.Node))
+}
+
+// Retired is the reason given for the end of a link that has not failed.
+const Retired = "no longer needed"
+
+// Retire takes the links over the Internet to these nodes, and to no others, out of
+// the paths. They still carry what is on its way, so they can then go with no loss.
+func (m *Machine) Retire(nodes []addr.NodeID) {
+	m.retired = nodes
+	m.dropNeighbours(Retired, func(n *neighbour) bool { return !m.welcomes(n.Hop) })
 }
 
 // Neighbours returns the links that are up.
@@ -76,14 +92,14 @@ func (m *Machine) neighbour(hop Hop) *neighbour {
 func (m *Machine) meet(now time.Time, from Hop, session wire.Session) *neighbour {
 	n := m.neighbour(from)
 	if n == nil {
-		a := m.attachment(from.Interface)
-		if a == nil || from.Node == m.cfg.ID || m.view.banned[from.Node] {
+		if !m.welcomes(from) {
 			return nil
 		}
 		if len(m.neighbours) >= MaxNeighbours {
 			m.refused++
 			return nil
 		}
+		a := m.attachment(from.Interface)
 		n = &neighbour{Hop: from, kind: a.kind, session: session}
 		n.hellos.interval, n.hellos.overdue = m.cfg.HelloInterval, now.Add(2*m.cfg.HelloInterval)
 		n.probes.verify(now)

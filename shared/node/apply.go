@@ -103,6 +103,8 @@ func (o linkOutput) LinkChanged(to linkstate.Hop, up bool, why string) {
 	e := control.Event{Kind: control.EventLinkUp, From: n.Settings.Name, To: n.View().Name(to.Node), Reason: "on " + string(to.Interface)}
 	if !up {
 		e.Kind, e.Reason = control.EventLinkDown, e.Reason+": "+why
+	}
+	if !up && why != linkstate.Retired {
 		n.Count("links_lost")
 	}
 	n.Emit(e)

@@ -76,7 +76,7 @@ type Node struct {
 	snapshot        snapshot
 	neighbourTables neighbourTables
 	followers       []func(time.Time, linkstate.Change)
-	upcalls         map[string]func(time.Time, kernel.Logged)
+	upcalls         map[string][]func(time.Time, kernel.Logged)
 	retry           *loop.Timer
 	started         time.Time
 	ready           bool
@@ -112,6 +112,9 @@ func (n *Node) Publish(r wire.Record) bool { return n.machine.Publish(r) }
 // Withdraw removes this node's claim on a client.
 func (n *Node) Withdraw(mac addr.MAC) { n.machine.Withdraw(mac) }
 
+// Retire takes the wired links to these gateways, and to no others, out of the paths.
+func (n *Node) Retire(gateways []addr.NodeID) { n.machine.Retire(gateways) }
+
 // Shun has paths go around this node wherever they can, or no longer.
 func (n *Node) Shun(shunned bool) { n.machine.Shun(shunned) }
 
@@ -125,7 +128,9 @@ func (n *Node) Block(stations []addr.MAC) {
 }
 
 // OnUpcall takes the packets that the data plane shows the daemon under a label.
-func (n *Node) OnUpcall(label string, take func(time.Time, kernel.Logged)) { n.upcalls[label] = take }
+func (n *Node) OnUpcall(label string, take func(time.Time, kernel.Logged)) {
+	n.upcalls[label] = append(n.upcalls[label], take)
+}
 
 // Restart makes Run return ErrRestart. Any goroutine may call it.
 func (n *Node) Restart() { n.End(ErrRestart) }

@@ -49,7 +49,7 @@ func runOnce(ctx context.Context, options Options, start func(*Node) error) erro
 	n := &Node{
 		Options: options, Plan: plan, Keys: seal.NewKeyring(options.Key), Control: &control.Server{}, Queues: queue.NewKeeper(),
 		Loop: loop.New(context.WithoutCancel(ctx)), Board: health.New(options.Log),
-		started: time.Now(), upcalls: map[string]func(time.Time, kernel.Logged){},
+		started: time.Now(), upcalls: map[string][]func(time.Time, kernel.Logged){},
 	}
 	defer n.End(nil)
 	defer context.AfterFunc(ctx, func() { n.End(nil) })()
@@ -156,7 +156,7 @@ func (n *Node) watchKernel() error {
 	const ipHeader = 40
 	stop, err := kernel.ListenLog(n.Context(), dataplane.LogGroup, ipHeader, func(l kernel.Logged) {
 		n.Do(func(now time.Time) {
-			if take := n.upcalls[l.Label]; take != nil {
+			for _, take := range n.upcalls[l.Label] {
 				take(now, l)
 			}
 		})

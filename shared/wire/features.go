@@ -31,10 +31,12 @@ const (
 	FeatureNames Features = 1 << 13
 	// FeatureDiscovery: it learns its clients' DNS-SD services, and answers for those of others.
 	FeatureDiscovery Features = 1 << 14
+	// FeatureFewLinks: as a gateway, it keeps only its standing wired links and those that either end needs.
+	FeatureFewLinks Features = 1 << 16
 )
 
 // OurFeatures are those of this program.
-const OurFeatures = FeatureLinkDNS | FeatureOnline | FeatureExits | FeatureIPv6 | FeatureRadio | FeatureRoaming | FeatureNetworks | FeatureBlocks | FeatureCaps | FeatureUsage | FeatureNames | FeatureDiscovery
+const OurFeatures = FeatureLinkDNS | FeatureOnline | FeatureExits | FeatureIPv6 | FeatureRadio | FeatureRoaming | FeatureNetworks | FeatureBlocks | FeatureCaps | FeatureUsage | FeatureNames | FeatureDiscovery | FeatureFewLinks
 
 // Has reports whether the set holds all of f.
 func (s Features) Has(f Features) bool { return s&f == f }

@@ -130,6 +130,8 @@ type Gateway struct {
 	Abandoned6 bool         `cbor:"25,keyasint,omitempty"`
 	// Routed6 says that it does not translate IPv6.
 	Routed6 bool `cbor:"26,keyasint,omitempty"`
+	// Needs are the node addresses of the gateways with which it wants a wired link, besides its standing ones.
+	Needs []netip.Addr `cbor:"50,keyasint,omitempty"`
 }
 
 // Public returns the source that the Internet sees of a client's new flows through the gateway.
