@@ -11,6 +11,7 @@ import (
 	"smesh/cmd/smesh-lab/internal/bench"
 	"smesh/cmd/smesh-lab/internal/bench/failures"
 	"smesh/cmd/smesh-lab/internal/bench/rates"
+	"smesh/cmd/smesh-lab/internal/bench/rivals"
 	"smesh/cmd/smesh-lab/internal/bench/roaming"
 	"smesh/cmd/smesh-lab/internal/bench/scale"
 	"smesh/cmd/smesh-lab/internal/sandbox"
@@ -18,7 +19,7 @@ import (
 
 func benchCommand() *cobra.Command {
 	options := bench.Options{Out: os.Stdout}
-	all := slices.Concat(rates.All, scale.All, roaming.All, failures.All)
+	all := slices.Concat(rates.All, scale.All, roaming.All, failures.All, rivals.All)
 	var list bool
 	cmd := &cobra.Command{
 		Use:   "bench [NAME...]",

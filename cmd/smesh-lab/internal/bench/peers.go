@@ -22,22 +22,18 @@ type Peer struct {
 
 var OwnDaemons = Peer{Name: "SMesh", Start: (*lab.Lab).Start, Memory: 20 * time.Second}
 
-// Hasty is SMesh tuned, as its peers are, to give a link up sooner than by default.
-var Hasty = Peer{Name: "SMesh, probes each 20 ms, dead after 32 ms", Start: func(l *lab.Lab) error {
-	for _, n := range l.Nodes {
-		n.Configure(scenario.Settings{"mesh.probe_interval": "20ms", "mesh.dead_after": "32ms"})
-	}
-	return l.Start()
-}}
-
-// WithFixedPhone suits the peers, which have no DHCP server.
-func WithFixedPhone(s scenario.Scenario) scenario.Scenario {
-	s.Clients[0].Address = netip.MustParseAddr("10.5.0.9")
-	return s
+// BabelPeers is babeld with its defaults, and tuned to find a failure soon.
+func BabelPeers() []Peer {
+	return []Peer{babel("babeld, defaults", 0), babel("babeld, 100 ms hellos", 100*time.Millisecond)}
 }
 
-// Babel runs babeld on every link. A zero hello interval leaves its default.
-func Babel(name string, hello time.Duration) Peer {
+// BatmanPeers is the same for batman-adv.
+func BatmanPeers() []Peer {
+	return []Peer{batman("batman-adv, defaults", time.Second), batman("batman-adv, 100 ms interval", 100*time.Millisecond)}
+}
+
+// babel runs babeld on every link. A zero hello interval leaves its default.
+func babel(name string, hello time.Duration) Peer {
 	return Peer{Name: name, Start: func(l *lab.Lab) error {
 		for i, n := range l.Nodes {
 			args := []string{"-c", "/dev/null", "-I", "", "-S", "", "-C", "redistribute local deny",
@@ -49,7 +45,7 @@ func Babel(name string, hello time.Duration) Peer {
 				args = append(args, "-w") // it cannot tell that the lab's radio is one
 			}
 			var script []string
-			for _, link := range BackboneOf(l, n) {
+			for _, link := range backboneOf(l, n) {
 				args, script = append(args, link), append(script, fmt.Sprintf("ip address add 172.16.0.%d/32 dev %s", i+1, link))
 			}
 			if n.Access != nil {
@@ -77,7 +73,7 @@ func batman(name string, interval time.Duration) Peer {
 	return Peer{Name: name, Memory: 64 * interval, Start: func(l *lab.Lab) error {
 		for _, n := range l.Nodes {
 			script := []string{"ip link add bat0 type batadv"}
-			for _, link := range BackboneOf(l, n) {
+			for _, link := range backboneOf(l, n) {
 				script = append(script, "ip link set "+link+" master bat0")
 			}
 			script = append(script, fmt.Sprint("batctl meshif bat0 orig_interval ", interval.Milliseconds()), "ip link set bat0 up")
@@ -95,7 +91,7 @@ func batman(name string, interval time.Duration) Peer {
 	}}
 }
 
-func BackboneOf(l *lab.Lab, n *lab.Node) (interfaces []string) {
+func backboneOf(l *lab.Lab, n *lab.Node) (interfaces []string) {
 	if n.Radio != nil {
 		interfaces = append(interfaces, n.Radio.Name)
 	}
@@ -156,8 +152,4 @@ func Line() scenario.Scenario {
 		Links:    scenario.Chain("gw", "relay", "router"),
 		Clients:  []scenario.Client{{Name: "client", Address: PlainClient.Addr()}},
 	}
-}
-
-func BatmanPeers() []Peer {
-	return []Peer{batman("batman-adv, 100 ms originator interval", 100*time.Millisecond), batman("batman-adv, defaults", time.Second)}
 }

@@ -19,6 +19,20 @@ func TwoRouters(mode config.Mode) scenario.Scenario {
 	}
 }
 
+// Diamond has two equal relays between the phone's router and the gateway.
+func Diamond() scenario.Scenario {
+	return scenario.Scenario{
+		Nodes: []scenario.Node{
+			{Name: "gw", Relay: true, Uplink: &scenario.Uplink{}},
+			{Name: "relay-1", Relay: true},
+			{Name: "relay-2", Relay: true},
+			{Name: "a"},
+		},
+		Links:   scenario.Chain("gw", "relay-1", "a", "relay-2", "gw"),
+		Clients: []scenario.Client{{Name: "phone"}},
+	}
+}
+
 // RouterIslands has routers a and b, each with a gateway of its own and only the
 // Internet between them, and a phone at a.
 func RouterIslands() scenario.Scenario {

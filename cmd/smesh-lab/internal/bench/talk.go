@@ -143,7 +143,7 @@ func (t *Talk) Move(ledgers ...*Ledger) error {
 		g.Add("round trip", Millis(2*down.Stats().MedianLatency))
 		g.Add("up", Millis(u))
 		g.Add("down", Millis(d))
-		g.Add("worse", Millis(max(u, d)))
+		g.Add(MoveMS, Millis(max(u, d)))
 	}
 	return nil
 }

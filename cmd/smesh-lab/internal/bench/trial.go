@@ -103,6 +103,8 @@ func (g *Ledger) Total(name string) (sum int) {
 const (
 	OutageMS    = "outage"
 	PacketsLost = "lost"
+	// MoveMS is by how much a move's outage passes its gap, in the worse direction.
+	MoveMS = "worse"
 )
 
 func DotPlot(title, y string, series ...report.Series) []report.Plot {

@@ -107,7 +107,7 @@ func (l *Lab) CountFrames(d time.Duration, ports ...*air.Port) (frames Frames) {
 
 func (f *Frames) add(frame []byte) {
 	tally, broadcast := &f.Control, frame[0]&1 != 0
-	if binary.BigEndian.Uint16(frame[12:]) == unix.ETH_P_IP && isData(frame[medium.LinkHeader:]) {
+	if IsData(frame) {
 		tally = &f.Data
 	}
 	tally.Frames++
@@ -118,8 +118,18 @@ func (f *Frames) add(frame []byte) {
 	tally.Airtime += medium.Airtime(len(frame), broadcast)
 }
 
-// isData takes later fragments for data, as no control message needs them.
-func isData(ip []byte) bool {
+// IsData tells a client's packet, in any of its wrappings, from a control frame.
+// It takes later fragments for data, as no control message needs them.
+func IsData(frame []byte) bool {
+	const batmanUnicast, batmanHeader = 0x40, 10
+	protocol, payload := binary.BigEndian.Uint16(frame[12:]), frame[medium.LinkHeader:]
+	if protocol == unix.ETH_P_BATMAN && len(payload) >= batmanHeader+medium.LinkHeader && payload[0] == batmanUnicast {
+		return IsData(payload[batmanHeader:])
+	}
+	return protocol == unix.ETH_P_IP && isDataPacket(payload)
+}
+
+func isDataPacket(ip []byte) bool {
 	const offset, protocol, source, destination, destinationPort = 6, 9, 12, 16, 22
 	if len(ip) < destinationPort+2 {
 		return false

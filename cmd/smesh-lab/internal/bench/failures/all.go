@@ -10,7 +10,5 @@ var All = []bench.Benchmark{
 	{Name: "exit", Title: "Outage when a site is lost under an exit", Run: underAnExit, When: bench.Always},
 	{Name: "restart", Title: "Loss when a daemon restarts", Run: bench.OnWiFi(restarts), When: bench.Always},
 	{Name: "repair", Title: "Repair of deleted tables, routes and devices", Run: bench.OnWiFi(repairs), When: bench.Always},
-	{Name: "babeld", Title: "A silent relay, beside babeld", Run: bench.OnWiFi(besideBabeld), When: bench.Always},
-	{Name: "batman-relay", Title: "A silent relay, beside batman-adv in QEMU", Run: bench.InGuest(relayBesideBatman), When: bench.FullOnly},
 	{Name: "false-alarms", Title: "Ten minutes on lossy links with a busy core", Run: bench.OnWiFi(falseAlarms), When: bench.ByName},
 }

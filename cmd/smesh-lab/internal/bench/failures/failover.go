@@ -13,20 +13,6 @@ import (
 	"smesh/shared/config"
 )
 
-// diamond has two equal relays between the phone's router and the gateway.
-func diamond() scenario.Scenario {
-	return scenario.Scenario{
-		Nodes: []scenario.Node{
-			{Name: "gw", Relay: true, Uplink: &scenario.Uplink{}},
-			{Name: "relay-1", Relay: true},
-			{Name: "relay-2", Relay: true},
-			{Name: "a"},
-		},
-		Links:   scenario.Chain("gw", "relay-1", "a", "relay-2", "gw"),
-		Clients: []scenario.Client{{Name: "phone"}},
-	}
-}
-
 // oneIsland joins the two islands by a link so slow that each router prefers its
 // own gateway on any machine.
 func oneIsland() scenario.Scenario {
@@ -43,7 +29,7 @@ func failover(r *bench.Run) error {
 		victim   func(*lab.Lab) (*lab.Node, error)
 		targetMS float64
 	}{
-		{"relay", diamond(), relayInUse, 150},
+		{"relay", bench.Diamond(), relayInUse, 150},
 		{"gateway that is not the owner", oneIsland(), gatewayPassedThrough, 300},
 		{"serving router, steered", bench.TwoRouters(config.Steered), routerOfTwo, 300},
 		{"serving router, beacon", bench.TwoRouters(config.Beacon), routerOfTwo, 300},

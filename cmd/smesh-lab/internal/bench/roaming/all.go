@@ -10,5 +10,4 @@ var All = []bench.Benchmark{
 	{Name: "move6", Title: "The same in IPv6 beside IPv4", Run: bench.OnWiFi(moves6), When: bench.Always},
 	{Name: "beacon", Title: "Changes of router in beacon mode", Run: bench.OnWiFi(beaconChanges), When: bench.Always},
 	{Name: "gateway-change", Title: "From a client's first packet at a gateway to forwarding", Run: bench.OnWiFi(gatewayChange), When: bench.Always},
-	{Name: "batman-move", Title: "A client's move, beside batman-adv in QEMU", Run: bench.InGuest(moveBesideBatman), When: bench.FullOnly},
 }

@@ -36,7 +36,7 @@ func moves6(r *bench.Run) error {
 	}
 	table := report.Table{Header: []string{"case", "moves", "IPv6, ms", "IPv4, ms", "ratio"}}
 	for i, name := range names {
-		four, six := ipv4[i].Get("worse"), ipv6[i].Get("worse")
+		four, six := ipv4[i].Get(bench.MoveMS), ipv6[i].Get(bench.MoveMS)
 		ratio := six.Over(four)
 		table.Add(name, len(six), six, four, ratio)
 		r.Target(ratio.Median() <= 1.1, "move, "+name+": IPv6's outage within 10% of IPv4's", "%v", ratio)

@@ -46,7 +46,7 @@ func associatedMoves(r *bench.Run) error {
 	table := report.Table{Header: []string{"case", "moves", "up, ms", "down, ms", "the call's round trip, ms"}}
 	var series []report.Series
 	for i, c := range cases {
-		worse, up := ledgers[i].Get("worse"), "-"
+		worse, up := ledgers[i].Get(bench.MoveMS), "-"
 		roundTrip := ledgers[i].Get("round trip").Median()
 		if c.direction == meter.Duplex {
 			up = ledgers[i].Get("up").String()

@@ -43,8 +43,7 @@ func cell(routers int) scenario.Scenario {
 
 func airtime(r *bench.Run) error {
 	routers := bench.Size(r, 20, 4)
-	peers := []bench.Peer{bench.OwnDaemons, bench.Babel("babeld, 100 ms hellos", 100*time.Millisecond), bench.Babel("babeld, defaults", 0)}
-	peers = bench.Size(r, peers, peers[:2])
+	peers := append([]bench.Peer{bench.OwnDaemons}, bench.Size(r, bench.BabelPeers(), bench.BabelPeers()[1:])...)
 	// One after another, since the cells would overflow the kernel's table of neighbours.
 	counts := make([][]lab.Frames, len(peers)+1)
 	if err := r.InSeries(len(counts), func(i int) (err error) {

@@ -1,0 +1,33 @@
+// Package rivals measures SMesh beside babeld and batman-adv, on the same hops.
+package rivals
+
+import (
+	"time"
+
+	"smesh/cmd/smesh-lab/internal/bench"
+)
+
+// All lists the benchmarks in the order of the report.
+var All = []bench.Benchmark{
+	{Name: "babeld", Title: "Outage, false alarms and airtime beside babeld", Run: besideBabeld, When: bench.Always},
+	{Name: "batman-adv", Title: "The same and a move beside batman-adv, in QEMU", Run: bench.InGuest(besideBatman), When: bench.FullOnly},
+}
+
+func besideBabeld(r *bench.Run) error {
+	rivals := bench.BabelPeers()
+	// The windows are multiples of babeld's default interval of updates.
+	return bench.Size(r,
+		contest{rivals: rivals, atOnce: 3, meshes: 8, rounds: 1, settle: 16 * time.Second, idle: 16 * time.Second, talk: 32 * time.Second},
+		contest{rivals: rivals[1:], atOnce: 4, meshes: 1, rounds: 1, idle: 200 * time.Millisecond, talk: 300 * time.Millisecond},
+	).run(r, "babeld")
+}
+
+// besideBatman uses one mesh again and again, since a guest is slow to build
+// one and leaps over idle time.
+func besideBatman(r *bench.Run) error {
+	rivals := bench.BatmanPeers()
+	return bench.Size(r,
+		contest{rivals: rivals, atOnce: 1, meshes: 1, rounds: 7, moves: 7, settle: 3 * time.Second, idle: 10 * time.Second, talk: 30 * time.Second},
+		contest{rivals: rivals[1:], atOnce: 1, meshes: 1, rounds: 1, moves: 1, settle: 7 * time.Second, idle: time.Second, talk: time.Second},
+	).run(r, "batman-adv")
+}
