@@ -97,7 +97,7 @@ func table(s *Settings) []setting {
 			"How long a lease lasts."},
 		{"dhcp.dns", meshWide, list(&s.DHCP.DNS, hostAddress), "[192.0.2.53]",
 			"The DNS servers that clients are given. The default is the mesh's own: the client's gateway address, and the first address of the prefix."},
-		{"dhcp.fixed", meshWide, fixedLeases{&s.DHCP.Fixed}, `[{mac: "02:00:5e:10:00:01", address: 10.1.0.1, name: printer}]`,
+		{"dhcp.fixed", meshWide, fixedLeases(&s.DHCP.Fixed), `[{mac: "02:00:5e:10:00:01", address: 10.1.0.1, name: printer}]`,
 			"Leases reserved by MAC. Each address is the first host of a /29 (.1, .9, .17 and so on) outside the prefix's first /16."},
 		{"dhcp.domain", meshWide, one(&s.DHCP.Domain, domain), "",
 			"The mesh's own part of DNS. A client is HOSTNAME.DOMAIN, and a node NAME.node.DOMAIN."},

@@ -2,7 +2,6 @@ package config
 
 import (
 	"fmt"
-	"net/netip"
 	"slices"
 	"strconv"
 	"strings"
@@ -165,52 +164,24 @@ func quote(text string) string {
 	return text
 }
 
-// fixedLeases is the value of dhcp.fixed.
-type fixedLeases struct{ field *[]FixedLease }
-
-func (fixedLeases) expects() string { return "a list, each with mac, address and optionally name" }
-
-func (f fixedLeases) show() string {
-	if len(*f.field) == 0 {
-		return "[]"
-	}
-	var b strings.Builder
-	for _, lease := range *f.field {
-		fmt.Fprintf(&b, itemLead+"{mac: %s, address: %s", stationMAC.format(lease.MAC), lease.Address)
-		if lease.Name != "" {
-			fmt.Fprintf(&b, ", name: %s", quote(lease.Name))
+func fixedLeases(field *[]FixedLease) value {
+	return records[FixedLease]{field, "lease", func(lease *FixedLease) []part {
+		return []part{
+			{"mac", one(&lease.MAC, stationMAC), required},
+			{"address", one(&lease.Address, hostAddress), required},
+			{"name", one(&lease.Name, optional(nodeName)), !required},
 		}
-		b.WriteString("}")
-	}
-	return b.String()
+	}, FixedLease.mistakeAfter}
 }
 
-func (f fixedLeases) set(node *yaml.Node, complain complaint) {
-	*f.field = nil
-	macs, addresses := map[addr.MAC]bool{}, map[netip.Addr]bool{}
-	for _, item := range items(node) {
-		if item.Kind != yaml.MappingNode {
-			complain(item, fmt.Sprintf("found %s; expected %s", shape(item), f.expects()))
-			return
-		}
-		var lease FixedLease
-		ok := readRecord(item, "lease", complain,
-			part{"mac", one(&lease.MAC, stationMAC), required},
-			part{"address", one(&lease.Address, hostAddress), required},
-			part{"name", one(&lease.Name, optional(nodeName)), !required},
-		)
-		switch {
-		case !ok:
-		case macs[lease.MAC]:
-			complain(item, fmt.Sprintf("%s has two leases; expected one", lease.MAC))
-		case addresses[lease.Address]:
-			complain(item, fmt.Sprintf("%s is given to two clients; expected one", lease.Address))
-		case !addr.LeadsBlock(lease.Address):
-			complain(item, fmt.Sprintf("found %s; expected the first host of a /29, like %s",
-				lease.Address, addr.Block(lease.Address).Addr().Next()))
-		default:
-			macs[lease.MAC], addresses[lease.Address] = true, true
-			*f.field = append(*f.field, lease)
-		}
+func (f FixedLease) mistakeAfter(earlier []FixedLease) string {
+	switch {
+	case slices.ContainsFunc(earlier, func(other FixedLease) bool { return other.MAC == f.MAC }):
+		return fmt.Sprintf("%s has two leases; expected one", f.MAC)
+	case slices.ContainsFunc(earlier, func(other FixedLease) bool { return other.Address == f.Address }):
+		return fmt.Sprintf("%s is given to two clients; expected one", f.Address)
+	case !addr.LeadsBlock(f.Address):
+		return fmt.Sprintf("found %s; expected the first host of a /29, like %s", f.Address, addr.Block(f.Address).Addr().Next())
 	}
+	return ""
 }
