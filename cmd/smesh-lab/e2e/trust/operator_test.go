@@ -96,7 +96,9 @@ func TestAnOperatorLooksUpAndComparesFromAnyGateway(t *testing.T) {
 	s := chain("gw1", "attic", "gw2", "shed")
 	s.Nodes[1].Settings = scenario.Settings{"dhcp.lease_time": "7m"}
 	s.Clients = []scenario.Client{{Name: "phone", At: s.Nodes[3].At}}
-	l := labtest.Start(t, s)
+	l := labtest.Build(t, s)
+	l.Node("attic").AddNetwork("guest")
+	labtest.Must(t, l.Start())
 	gw, phone := l.Node("gw1"), l.Client("phone")
 	labtest.Must(t, labtest.AwaitCall(l, labtest.Call(t, phone, l.Far, meter.CallOptions{})))
 	labtest.Must(t, l.Await(labtest.Patience, func() error { _, err := phone.SeenBy(gw); return err }))
@@ -108,7 +110,7 @@ func TestAnOperatorLooksUpAndComparesFromAnyGateway(t *testing.T) {
 	status, err := gw.Status()
 	labtest.Must(t, err)
 	attic := status.Nodes[0]
-	for _, who := range []string{"attic", attic.Address.String(), attic.ID.String(), attic.MACs[0].String()} {
+	for _, who := range []string{"attic", attic.Address.String(), attic.ID.String(), attic.MACs[0].String(), l.Node("attic").Networks["guest"].MAC.String()} {
 		if out := says(t, gw, []string{"lookup", who, "--json"}, attic.ID.String()); strings.Contains(out, "phone") {
 			t.Errorf("attic comes with another router's client:\n%s", out)
 		}
