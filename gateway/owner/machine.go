@@ -143,6 +143,9 @@ func (m *Machine) Receive(now time.Time, from addr.NodeID, message Message) {
 	case message.Verdict != nil:
 		m.verdict(from, *message.Verdict)
 	case message.Disown != nil:
+		if c := m.clients[message.Disown.Client]; c != nil {
+			m.setPins(c, nil) // or the next packet would start the lost flow again
+		}
 		for _, claim := range unpack(message.Disown.Client, message.Disown.Claims) {
 			m.out.Forget = append(m.out.Forget, claim.Flow)
 		}

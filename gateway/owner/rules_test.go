@@ -208,6 +208,29 @@ func TestAHealedPartitionSettlesWithoutTraffic(t *testing.T) {
 	}
 }
 
+// The winner's ask pins the call's port at the loser, which has given way and so does not ask in turn.
+func TestAPartitionThatHealsOneWayFirstLeavesOneOwner(t *testing.T) {
+	for _, sticky := range []bool{false, true} {
+		w, call := newWorld(1, 2, sticky), flow(0, UDP, 2)
+		winner, loser := w.sites[0], w.sites[1]
+		loser.island = 1
+		w.announce()
+		w.run(time.Hour)
+		w.send(0, call, Opening)
+		w.send(1, call, Opening)
+		loser.island, loser.slowness = 0, 2*moment // it meets the winner while it lists its flows
+		winner.step(func(m *Machine) { m.SetGateways(w.now, []Contact{winner.contact(winner), winner.contact(loser)}) })
+		w.run(moment)
+		w.announce()
+		for range 4 * time.Second / moment {
+			w.send(1, call, Opening)
+		}
+		if owners := w.owners(call); !slices.Equal(owners, []addr.NodeID{winner.ID}) {
+			t.Errorf("sticky %v: the call is at %v", sticky, owners)
+		}
+	}
+}
+
 func TestStickyFlowsFollowTheLiveOnesWithoutAnAsk(t *testing.T) {
 	w, live, next, other := newWorld(1, 2, true), flow(0, UDP, 1), flow(0, TCP, 2), flow(0, TCP, 3)
 	other.Remote = netip.MustParseAddr("203.0.113.10")
