@@ -16,7 +16,7 @@ LINT = .cache/golangci-lint-$(LINT_VERSION)/golangci-lint
 AS_ROOT = $(shell [ "$$(id -u)" = 0 ] || ! command -v sudo >/dev/null || echo 'sudo -E -H env "PATH=$$PATH"')
 LAB_TEST = $(AS_ROOT) go test -count=1 -p 2 -parallel 4 -timeout 20m $(TESTFLAGS)
 
-.PHONY: build demo bench bench-short test test-sim test-unit test-lab test-wifi build-race test-race-walk test-tools tools lint clean
+.PHONY: build demo bench bench-short test test-sim test-unit test-lab test-wifi build-released build-race test-race-walk test-tools tools lint clean
 
 build:
 	CGO_ENABLED=0 go build -ldflags '$(LDFLAGS)' -o bin/ ./cmd/...
@@ -48,12 +48,16 @@ test-sim:
 	go test $(TESTFLAGS) $$(go list ./... | grep -E '$(PURE)')
 
 # The tests mostly wait. With more than two packages at a time their meshes starve each other.
-test-lab: build test-tools
+test-lab: build build-released test-tools
 	SMESH_BIN=$(CURDIR)/bin $(LAB_TEST) ./cmd/smesh-lab/...
+
+# Left to the first test that needs the released daemons, the compiler would starve the others.
+build-released:
+	$(LAB_TEST) -run TestTheReleasedCommitBuilds ./cmd/smesh-lab/internal/lab
 
 # The daemons on emulated radios, in a QEMU guest that installs what it lacks.
 test-wifi: build
-	SMESH_BIN=$(CURDIR)/bin go test -count=1 -p 1 -tags wifi -v $(TESTFLAGS) ./cmd/smesh-lab/internal/guest ./cmd/smesh-lab/e2e/wifi
+	SMESH_BIN=$(CURDIR)/bin go test -count=1 -p 1 -tags wifi -v -timeout 20m $(TESTFLAGS) ./cmd/smesh-lab/internal/guest ./cmd/smesh-lab/e2e/wifi
 
 build-race:
 	@.ci/install-packages gcc libc6-dev

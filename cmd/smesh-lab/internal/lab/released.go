@@ -29,18 +29,24 @@ var ReleasedBinDir = sync.OnceValues(func() (string, error) {
 		return "", err
 	}
 	defer os.RemoveAll(source)
+	// Other tests may be building too, so the directory appears only when it is whole.
+	built := dir + "." + filepath.Base(source)
+	defer os.RemoveAll(built)
 	archive := filepath.Join(source, "source.tar")
 	for _, args := range [][]string{
 		{"git", "-c", "safe.directory=" + root, "-C", root, "archive", "-o", archive, Released},
 		{"tar", "-xf", archive},
 		{"go", "build", "-trimpath", "-buildvcs=false", "-ldflags", "-X smesh/shared/cli.Version=" + Released[:7],
-			"-o", dir + "/", "./cmd/" + agentProgram, "./cmd/" + gatewayProgram},
+			"-o", built + "/", "./cmd/" + agentProgram, "./cmd/" + gatewayProgram},
 	} {
 		cmd := exec.Command(args[0], args[1:]...)
 		cmd.Dir, cmd.Env = source, append(os.Environ(), "CGO_ENABLED=0")
 		if out, err := cmd.CombinedOutput(); err != nil {
 			return "", fmt.Errorf("build the released commit, which needs a clone with its history (`git fetch --unshallow`): %s: %w\n%s", args[0], err, out)
 		}
+	}
+	if err := os.Rename(built, dir); err != nil && hasDaemons(dir) != nil {
+		return "", err
 	}
 	return dir, nil
 })
