@@ -5,6 +5,7 @@ import (
 	"net"
 	"slices"
 	"testing"
+	"time"
 
 	"github.com/mdlayher/packet"
 
@@ -72,9 +73,15 @@ func expect(t *testing.T, what string, from, at *air.Port, to net.HardwareAddr, 
 		_, err := sender.WriteTo(frame, &packet.Addr{HardwareAddr: to})
 		labtest.Must(t, err)
 	}
-	stats, err := receiver.Stats()
-	labtest.Must(t, err)
-	if got := float64(stats.Packets) / frames; math.Abs(got-share) > 6*math.Sqrt(share*(1-share)/frames) {
+	arrived, margin := 0.0, 6*math.Sqrt(share*(1-share)/frames)
+	for began := time.Now(); ; time.Sleep(time.Millisecond) { // the last may wait in a processor's backlog
+		stats, err := receiver.Stats()
+		labtest.Must(t, err)
+		if arrived += float64(stats.Packets); arrived/frames >= share-margin || time.Since(began) > labtest.Patience {
+			break
+		}
+	}
+	if got := arrived / frames; math.Abs(got-share) > margin {
 		t.Errorf("%s: %.3f of the frames arrived, want %.3f", what, got, share)
 	}
 }

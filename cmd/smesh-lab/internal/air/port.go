@@ -11,8 +11,11 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// queueTime is how long a full queue of a rate-limited port takes to drain.
-const queueTime = 50 * time.Millisecond
+const (
+	// queueTime is how long a full queue of a rate-limited port takes to drain.
+	queueTime   = 50 * time.Millisecond
+	carrierTime = 30 * time.Second
+)
 
 // Port is an interface's place on a medium. It is a veth pair whose outer end
 // is in the air's namespace.
@@ -71,7 +74,21 @@ func (p *Port) plug() error {
 		// The relay needs frames as a wire has them: cut to size, with checksums.
 		err = errors.Join(err, p.Namespace.DisableOffloads(p.Name), p.shaper.listen(p.index))
 	}
-	return errors.Join(err, p.Namespace.Up(p.Name))
+	if err := errors.Join(err, p.Namespace.Up(p.Name)); err != nil {
+		return err
+	}
+	return errors.Join(awaitCarrier(h, veth.Name), awaitCarrier(p.Namespace.Netlink, p.Name))
+}
+
+// awaitCarrier waits for the kernel's worker to notice a carrier. Until then the
+// interface and its bridge drop every frame.
+func awaitCarrier(h *netlink.Handle, name string) error {
+	for began := time.Now(); time.Since(began) < carrierTime; time.Sleep(time.Millisecond) {
+		if link, err := h.LinkByName(name); err != nil || link.Attrs().OperState == netlink.OperUp {
+			return err
+		}
+	}
+	return fmt.Errorf("%s has no carrier after %v", name, carrierTime)
 }
 
 // SetCarrier gives or takes the interface's carrier.

@@ -15,8 +15,8 @@ import (
 	"smesh/shared/linkstate/medium"
 )
 
-// passing returns how many of a hundred frames arrive, a copy counting too.
-func passing(t *testing.T, from, at *air.Port, to net.HardwareAddr) (count int) {
+// passing returns how many of a hundred frames arrive, a copy counting too. It is patient for the least that must.
+func passing(t *testing.T, from, at *air.Port, to net.HardwareAddr, least int) (count int) {
 	t.Helper()
 	const sent, quiet = 100, 300 * time.Millisecond
 	sender, receiver := open(t, from), open(t, at)
@@ -27,7 +27,11 @@ func passing(t *testing.T, from, at *air.Port, to net.HardwareAddr) (count int) 
 		_, _ = sender.WriteTo(frame, &packet.Addr{HardwareAddr: to}) // without a carrier it is refused
 	}
 	for ; ; count++ {
-		labtest.Must(t, receiver.SetReadDeadline(time.Now().Add(quiet)))
+		wait := quiet
+		if count < least {
+			wait = labtest.Patience
+		}
+		labtest.Must(t, receiver.SetReadDeadline(time.Now().Add(wait)))
 		if _, _, err := receiver.ReadFrom(frame); errors.Is(err, os.ErrDeadlineExceeded) {
 			return count
 		}
@@ -39,7 +43,7 @@ func TestAShapedChannelObeysLossSilenceCarrierAndPlug(t *testing.T) {
 	one, other, third := ports[0], ports[1], ports[2]
 	want := func(what string, from, at *air.Port, to net.HardwareAddr, least, most int) {
 		t.Helper()
-		if got := passing(t, from, at, to); got < least || got > most {
+		if got := passing(t, from, at, to, least); got < least || got > most {
 			t.Errorf("%s: %d frames of 100 arrived, want %d to %d", what, got, least, most)
 		}
 	}
