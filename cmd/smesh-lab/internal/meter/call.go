@@ -21,6 +21,8 @@ const (
 	helloInterval = 20 * time.Millisecond
 	// linger is how long a call that has ended waits for its last packets, beyond their latency.
 	linger = 2 * LateAfter
+	// stall is how long it waits if the very last is missing, which a busy machine may be holding.
+	stall = time.Second
 )
 
 // CallOptions change a call from the default: G.711 in both directions.
@@ -181,7 +183,7 @@ func (c *Call) stragglersTime() (wait time.Duration) {
 	defer c.mu.Unlock()
 	for _, t := range []Trace{c.up, c.down} {
 		if len(t) > 0 && t[len(t)-1].Copies == 0 {
-			wait = max(wait, c.setUp, 2*t.recentLatency())
+			wait = max(wait, stall, c.setUp, 2*t.recentLatency())
 		}
 	}
 	return wait

@@ -8,6 +8,10 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"sync/atomic"
+	"syscall"
+
+	"smesh/shared/addr"
 )
 
 // Caller is an end of the traffic whose address does not matter.
@@ -46,7 +50,7 @@ func connect(ctx context.Context, from, to Host) (near, far *net.TCPConn, err er
 
 	// With a literal address the dialer stays on this goroutine.
 	if err := from.Do(func() (err error) {
-		near, err = new(net.Dialer).DialTCP(ctx, "tcp", netip.AddrPort{}, listener.Addr().(*net.TCPAddr).AddrPort())
+		near, err = dial(ctx, listener.Addr().(*net.TCPAddr).AddrPort())
 		return err
 	}); err != nil {
 		return nil, nil, err
@@ -55,6 +59,21 @@ func connect(ctx context.Context, from, to Host) (near, far *net.TCPConn, err er
 		return nil, nil, errors.Join(fmt.Errorf("the handshake did not finish: %w", err), near.Close())
 	}
 	return near, far, nil
+}
+
+var dialled atomic.Uint32
+
+// dial takes its ports in turn. The kernel would now and then pick one that an earlier
+// connection had, and the mesh keeps a port with its gateway.
+func dial(ctx context.Context, to netip.AddrPort) (conn *net.TCPConn, err error) {
+	const firstPort, ports = 20_000, 12_000 // below the kernel's own
+	for range ports {
+		from := netip.AddrPortFrom(addr.FamilyOf(to.Addr().Unmap()).Unspecified(), uint16(firstPort+dialled.Add(1)%ports))
+		if conn, err = new(net.Dialer).DialTCP(ctx, "tcp", from, to); !errors.Is(err, syscall.EADDRINUSE) {
+			break
+		}
+	}
+	return conn, err
 }
 
 func remote(conn *net.TCPConn) netip.AddrPort {
