@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"net/netip"
 	"strings"
 	"testing"
 	"time"
@@ -146,30 +147,44 @@ func TestTheSettingSendsEveryPacketTheLongWay(t *testing.T) {
 	}
 }
 
+// circuit is a pair of interfaces through which a node forwards a packet to itself until
+// its time to live is spent. Even a slow machine thus makes a node busy.
+const circuit = `ip link add there up type veth peer back address 02:00:00:00:00:02; ip link set back up
+	cd /proc/sys/net/ipv4/conf; echo 1 >back/forwarding; echo 1 >back/accept_local; echo 0 >back/rp_filter
+	ip address add 192.0.2.1/30 dev there; ip neighbour add 192.0.2.2 lladdr 02:00:00:00:00:02 dev there`
+
 func TestByDefaultOnlyABusyNodeHasAFlowCache(t *testing.T) {
+	t.Parallel()
 	s := line()
 	s.Settings = nil
 	l := labtest.Start(t, s)
 	call := labtest.Call(t, l.Clients[0], l.Far, meter.CallOptions{})
 	must(t, l.Sleep(3*time.Second)) // three looks at the rate
-	call.Stop()
 	for _, n := range l.Nodes {
 		if fast := n.Count("fast_packets"); fast > 0 {
 			t.Errorf("%s gave entries to %d packets of one call", n.Name, fast)
 		}
 	}
+	call.Stop()
 	up, _ := openFlow(t, l)
-	must(t, l.Await(patience, func() error {
-		for range 20_000 {
-			up.send(nil)
-		}
-		for _, n := range l.Nodes {
-			if n.Count("fast_packets") == 0 {
-				return fmt.Errorf("%s gives no entries in a flood", n.Name)
+	for _, n := range l.Nodes {
+		_, err := n.Run("sh", "-ec", circuit)
+		must(t, err)
+		load := way{t: t, from: listen(t, host{n, netip.MustParseAddr("192.0.2.1")}), address: netip.MustParseAddrPort("192.0.2.2:9")}
+		load.setTTL(255)
+		must(t, l.Await(patience, func() error {
+			for range 100 {
+				load.send(nil)
 			}
-		}
-		return nil
-	}))
+			for range 20 {
+				up.cross(nil)
+			}
+			if n.Count("fast_packets") == 0 {
+				return fmt.Errorf("%s is busy, and gives no entries", n.Name)
+			}
+			return nil
+		}))
+	}
 }
 
 func TestConnectionsRoamWithAFullFlowCache(t *testing.T) {
