@@ -5,6 +5,7 @@ import (
 	"flag"
 	"fmt"
 	"math/rand/v2"
+	"os/exec"
 	"slices"
 	"strings"
 	"testing"
@@ -12,6 +13,7 @@ import (
 
 	"smesh/cmd/smesh-lab/internal/lab"
 	"smesh/cmd/smesh-lab/internal/labtest"
+	"smesh/cmd/smesh-lab/internal/meter"
 	"smesh/cmd/smesh-lab/internal/scenario"
 	"smesh/shared/addr"
 	"smesh/shared/config"
@@ -22,6 +24,8 @@ import (
 var (
 	chaosTime = flag.Duration("chaos", 25*time.Second, "how long TestChaos goes on")
 	chaosSeed = flag.Uint64("seed", 1, "the seed of TestChaos")
+
+	families = []addr.Family{addr.IPv4, addr.IPv6}
 )
 
 // ring has three gateways and four routers, Wi-Fi hops and three unlike lines.
@@ -71,6 +75,7 @@ func TestChaos(t *testing.T) {
 }
 
 // Under an exit every site may lose its power or its line, and no connection may notice.
+// Half the clients are guests, whom staff reach and who must never reach staff.
 func TestChaosUnderAnExit(t *testing.T) {
 	t.Parallel()
 	s := ring()
@@ -80,12 +85,42 @@ func TestChaosUnderAnExit(t *testing.T) {
 		}
 	}
 	s.Nodes = append(s.Nodes, scenario.Node{Name: "exit", Relay: true, Uplink: &scenario.Uplink{Exit: true, IPv6: true}})
-	s.Settings = scenario.Settings{"uplink.without_exit": "block"}
-	l := labtest.Start(t, s)
+	s.Settings = scenario.Settings{"uplink.without_exit": "block", "networks": "[{name: guest, isolate: true}, {name: default, reach: [guest]}]"}
+	l := labtest.Build(t, s)
+	for _, n := range l.Routers() {
+		n.AddNetwork("guest")
+	}
+	staff, guests := l.Clients[:2], l.Clients[2:]
+	for _, c := range guests {
+		c.Join(c.Associated(), "guest")
+	}
+	must(t, l.Start())
+	var visits []*meter.Transfer
+	for i, family := range families {
+		must(t, errors.Join(staff[i].AwaitAddr6(patience), guests[i].AwaitAddr6(patience)))
+		visits = append(visits, labtest.Transfer(t, staff[i], guests[i].In(family), meter.TransferOptions{RateMbit: 0.05}))
+		trespass(t, l, guests[i], staff[i], family)
+	}
 	chaos(t, l, "exit")
+	for _, visit := range visits {
+		must(t, visit.Stop().Err)
+	}
 	if harm := l.Harm(); harm != (lab.Harm{}) {
 		t.Errorf("%+v", harm)
 	}
+}
+
+// trespass has one client ping another until the test ends, and fails it if a ping arrives.
+func trespass(t *testing.T, l *lab.Lab, from, to *lab.Client, family addr.Family) {
+	must(t, to.Nft(`table inet seen { counter pings {}; chain in { type filter hook input priority 0
+		icmp type echo-request counter name pings; icmpv6 type echo-request counter name pings; }; }`))
+	pinger, err := l.Spawn(from.Namespace, "ping", exec.Command("busybox", "ping", "-q", "-i", "0.1", to.In(family).Addr().String()))
+	must(t, err)
+	t.Cleanup(func() {
+		if arrived, err := to.Counter("seen", "pings"); arrived > 0 || err != nil || !pinger.Running() {
+			t.Errorf("%d pings of %s reached %s (%v); still sending: %v", arrived, from.Name, to.Name, err, pinger.Running())
+		}
+	})
 }
 
 // chaos spares the machine that owns the connections.
@@ -97,7 +132,7 @@ func chaos(t *testing.T, l *lab.Lab, spared string) {
 	}
 	var connections []traffic
 	for i, c := range l.Clients {
-		family := []addr.Family{addr.IPv4, addr.IPv6}[i%2]
+		family := families[i%2]
 		must(t, errors.Join(c.AwaitAddr6(patience), c.AwaitGatewayIn(family, patience, owner)))
 		connections = append(connections, trafficWith(t, l, c, l.Far.In(family)))
 	}
@@ -171,6 +206,9 @@ func chaos(t *testing.T, l *lab.Lab, spared string) {
 			now, err := measure(n)
 			if err == nil && (now.kernel > old.kernel || now.Goroutines > old.Goroutines+8 || now.HeapBytes > 2*old.HeapBytes+16<<20) {
 				err = fmt.Errorf("%s has grown from %+v to %+v", n.Name, old, now)
+				for range 200 { // an idle daemon collects its garbage only every two minutes
+					_, _ = n.Status()
+				}
 			}
 			return err
 		}))

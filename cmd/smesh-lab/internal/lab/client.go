@@ -41,9 +41,10 @@ type Client struct {
 
 	lab *Lab
 
-	mu     sync.Mutex
-	router *Node
-	dhcp   *Process
+	mu      sync.Mutex
+	router  *Node
+	network string
+	dhcp    *Process
 }
 
 func (l *Lab) addClients() error {

@@ -91,11 +91,11 @@ func (c *Client) Roam(to *Node, how Roam) (left, joined time.Time) {
 	defer c.mu.Unlock()
 	var injector *air.Injector
 	if to != nil && !how.NoUpdate {
-		injector = to.accessInjector()
+		injector = to.injector(to.port(c.network))
 	}
 
 	if c.router != nil {
-		c.SetLoss(c.router, 1)
+		c.lab.SetLoss(c.Port, c.router.port(c.network), 1)
 	}
 	left = time.Now()
 	if how.DropCarrier {
@@ -106,7 +106,7 @@ func (c *Client) Roam(to *Node, how Roam) (left, joined time.Time) {
 		c.lab.Check(c.Port.SetCarrier(true))
 	}
 	if c.router = to; to != nil {
-		c.SetLoss(to, 0)
+		c.lab.SetLoss(c.Port, to.port(c.network), 0)
 	}
 	joined = time.Now()
 	if injector != nil {
@@ -123,22 +123,22 @@ func UpdateFrame(station [6]byte) []byte {
 
 // Inject makes a frame arrive on the router's access interface, whatever the loss.
 func (n *Node) Inject(frame []byte) {
-	if injector := n.accessInjector(); injector != nil {
+	if injector := n.injector(n.Access); injector != nil {
 		n.lab.Check(injector.Send(frame))
 	}
 }
 
-func (n *Node) accessInjector() *air.Injector {
+func (n *Node) injector(port *air.Port) *air.Injector {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	if n.injector == nil {
-		injector, err := n.Access.Injector()
+	if n.injectors[port] == nil {
+		injector, err := port.Injector()
 		if err != nil {
 			n.lab.Check(err)
 			return nil
 		}
-		n.injector = injector
+		n.injectors[port] = injector
 		n.lab.OnClose(injector.Close)
 	}
-	return n.injector
+	return n.injectors[port]
 }

@@ -1,6 +1,7 @@
 package lab
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
 	"slices"
@@ -32,8 +33,15 @@ func (n *Node) AddNetwork(network string) {
 	n.Configure(scenario.Settings{"access.networks": "{" + strings.Join(pairs, ", ") + "}"})
 }
 
+// port returns the access interface of a network.
+func (n *Node) port(network string) *air.Port { return cmp.Or(n.Networks[network], n.Access) }
+
 // Join puts the client in range of one network of one router, and of nothing else. Nobody is told.
+// Its later roams keep to that network.
 func (c *Client) Join(router *Node, network string) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.router, c.network = router, network
 	var losses []air.Loss
 	for _, n := range c.lab.Routers() {
 		ports := map[string]*air.Port{config.DefaultNetwork: n.Access}

@@ -43,15 +43,15 @@ type Node struct {
 	// bin, unless it is empty, is the directory of this node's program.
 	bin atomic.Pointer[string]
 
-	mu       sync.Mutex
-	settings scenario.Settings
-	daemon   *Process
-	injector *air.Injector
+	mu        sync.Mutex
+	settings  scenario.Settings
+	daemon    *Process
+	injectors map[*air.Port]*air.Injector
 }
 
 func (l *Lab) addNodes() error {
 	for _, spec := range l.Scenario.Nodes {
-		n := &Node{Name: spec.Name, Spec: spec, Dir: filepath.Join(l.Dir, spec.Name), lab: l}
+		n := &Node{Name: spec.Name, Spec: spec, Dir: filepath.Join(l.Dir, spec.Name), lab: l, injectors: map[*air.Port]*air.Injector{}}
 		if err := n.build(); err != nil {
 			return fmt.Errorf("node %s: %w", n.Name, err)
 		}
