@@ -1,9 +1,10 @@
 package devices_test
 
 import (
+	"fmt"
 	"net/netip"
+	"slices"
 	"testing"
-	"time"
 
 	"smesh/cmd/smesh-lab/internal/labtest"
 	"smesh/cmd/smesh-lab/internal/meter"
@@ -22,19 +23,19 @@ func TestBeaconLosesNothingWhileTheRouterKeepsChanging(t *testing.T) {
 		calls = append(calls, labtest.Call(t, c, l.Far, meter.CallOptions{}))
 		c.SetLoss(l.Node("a2"), 0)
 	}
-	must(t, l.Sleep(4*time.Second))
-	events, err := l.Node("gw-a").Events(0)
-	must(t, err)
-	for i, c := range l.Clients {
-		handoffs := 0
-		for _, e := range events {
-			if e.Kind == control.EventHandoff && e.Client == c.MAC {
-				handoffs++
+	for _, c := range l.Clients {
+		must(t, l.Await(patience, func() error {
+			events, err := l.Node("gw-a").Events(0)
+			handoffs := slices.DeleteFunc(events, func(e control.Event) bool { return e.Kind != control.EventHandoff || e.Client != c.MAC })
+			if err == nil && len(handoffs) < 4 {
+				err = fmt.Errorf("%s was handed off %d times", c.Name, len(handoffs))
 			}
-		}
-		up, down := calls[i].Stop()
-		if lost := up.Stats().Lost + down.Stats().Lost; lost > 0 || handoffs < 4 {
-			t.Errorf("%s lost %d packets in %d handoffs", c.Name, lost, handoffs)
+			return err
+		}))
+	}
+	for i, call := range calls {
+		if up, down := call.Stop(); up.Stats().Lost+down.Stats().Lost > 0 {
+			t.Errorf("%s lost %d packets up, and %d down", l.Clients[i].Name, up.Stats().Lost, down.Stats().Lost)
 		}
 	}
 }

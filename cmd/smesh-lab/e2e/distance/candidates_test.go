@@ -29,28 +29,10 @@ func (m *mesh) forget(gateway *lab.Node) {
 	}))
 }
 
-// quiet waits until the gateways have told each other all that they have to.
-func (m *mesh) quiet() {
-	m.t.Helper()
-	count := func() (sum uint64) {
-		for _, gateway := range m.Gateways() {
-			sum += gateway.Count("igmg_sent", "igmg_received")
-		}
-		return sum
-	}
-	must(m.t, m.Await(patience, func() error {
-		before := count()
-		if err := m.Sleep(time.Second); err != nil || count() != before {
-			return errors.Join(err, errors.New("the gateways keep talking"))
-		}
-		return nil
-	}))
-}
-
 // resigns waits for the remote gateway to find that a change has left it nothing.
 func (m *mesh) resigns(change func()) {
 	m.t.Helper()
-	m.quiet()
+	labtest.QuietIGMG(m.t, m.Lab)
 	before := m.remote.Count("igmg_sent")
 	change()
 	must(m.t, m.Await(patience, func() error {
@@ -59,7 +41,7 @@ func (m *mesh) resigns(change func()) {
 		}
 		return nil
 	}))
-	m.quiet()
+	labtest.QuietIGMG(m.t, m.Lab)
 }
 
 func TestAGatewayThatOwnsNothingDelaysNothing(t *testing.T) {
@@ -88,7 +70,7 @@ func TestAGatewayThatOwnsNothingDelaysNothing(t *testing.T) {
 		},
 	}, func(t *testing.T, history func(*mesh)) {
 		m := start(t, sites(medium.Profile{RoundTrip: roundTrip / 10}, 1))
-		m.quiet()
+		labtest.QuietIGMG(t, m.Lab)
 		history(m)
 		m.remote.Uplink.SetProfile(medium.Profile{RoundTrip: roundTrip})
 		prompt := func(what string, took time.Duration) {

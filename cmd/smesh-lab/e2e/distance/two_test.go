@@ -81,14 +81,15 @@ func TestAClientUsesTwoGatewaysAtOnce(t *testing.T) {
 		}
 		chosen(m.west)
 		call := m.call()
+		labtest.QuietIGMG(t, m.Lab) // an ask that came late would take the phone back
 		m.roam(router)
 		must(t, labtest.AwaitCall(m.Lab, call))
 		opens(m.west)
 
-		before := m.settlements() - changes
 		flood := labtest.Call(t, m.Client("neighbour"), m.Far, meter.CallOptions{Direction: meter.Down, Size: 1200, Interval: 4 * time.Millisecond})
 		chosen(m.east)
 		opens(m.east)
+		before := m.settlements() - changes
 		held := m.west.Count("packets_held") + m.remote.Count("packets_held") - elsewhere
 		for range 3 {
 			must(t, m.Sleep(owner.Linger*2/3))

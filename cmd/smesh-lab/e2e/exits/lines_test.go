@@ -50,17 +50,7 @@ func TestARoamBetweenSitesNeedsNoOwnershipMessage(t *testing.T) {
 	m.must(m.phone.AwaitGateway(patience, m.Node("exit")))
 	flowing, end := m.talk(m.phone)
 	listening := labtest.Call(t, m.phone, m.Far, meter.CallOptions{Direction: meter.Down})
-	messages := func() (sum uint64) {
-		for _, g := range m.Gateways() {
-			sum += g.Count("igmg_sent")
-		}
-		return sum
-	}
-	var before uint64
-	for quiet := false; !quiet; quiet = messages() == before { // until the gateways have met
-		before = messages()
-		m.must(m.Sleep(time.Second))
-	}
+	before := labtest.QuietIGMG(t, m.Lab)
 	leaked := m.watchSites("dsl", "lte")
 
 	for _, stop := range []struct{ router, line string }{{"lte", "lte"}, {"dsl", "dsl"}, {"router", "dsl"}, {"lte", "lte"}} {
@@ -76,7 +66,7 @@ func TestARoamBetweenSitesNeedsNoOwnershipMessage(t *testing.T) {
 		m.must(m.Await(patience, func() error { return resolve(m.phone, time.Second) }))
 		m.must(m.phone.AwaitGateway(patience, m.Node("exit")))
 	}
-	if sent := messages() - before; sent > 0 {
+	if sent := labtest.QuietIGMG(t, m.Lab) - before; sent > 0 {
 		t.Errorf("four roams took %d ownership messages", sent)
 	}
 	if n := leaked(); n > 0 {

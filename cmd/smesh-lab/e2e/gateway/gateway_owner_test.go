@@ -7,7 +7,6 @@ import (
 	"net/netip"
 	"slices"
 	"testing"
-	"time"
 
 	"golang.org/x/net/icmp"
 	"golang.org/x/net/ipv4"
@@ -162,8 +161,7 @@ func TestStickyAddress(t *testing.T) {
 	far, live := m.listen(m.Far.Namespace, "udp4", ":7000"), m.call(meter.CallOptions{})
 	m.phone.Roam(m.east, lab.Roam{})
 	m.flowing(live)
-	time.Sleep(100 * time.Millisecond)
-	before := m.east.Count("igmg_sent") + m.west.Count("igmg_sent")
+	before := labtest.QuietIGMG(t, m.Lab)
 	for to, want := range map[netip.Addr]*lab.Node{lab.FarAddr: m.west, second: m.east} {
 		if source := m.reach(m.listen(m.phone.Namespace, "udp4", ":0"), far, udp(to, 7000), []byte(to.String())); host(source) != want.Uplink.Public() {
 			t.Errorf("a new flow to %s came from %s, want %s", to, source, want.Name)

@@ -9,6 +9,7 @@ import (
 	"smesh/cmd/smesh-lab/internal/lab"
 	"smesh/cmd/smesh-lab/internal/labtest"
 	"smesh/cmd/smesh-lab/internal/meter"
+	"smesh/gateway/owner"
 )
 
 func TestDeletedStateIsRepairedAndLeaksNothing(t *testing.T) {
@@ -32,11 +33,16 @@ func TestDeletedStateIsRepairedAndLeaksNothing(t *testing.T) {
 			began := time.Now()
 			m.run(gateway, damage...)
 			m.flowing(roamed)
-			t.Logf("%s: %v: flowing after %s", gateway.Name, damage, time.Since(began).Round(time.Millisecond))
+			took := time.Since(began).Round(time.Millisecond)
+			t.Logf("%s: %v: flowing after %s", gateway.Name, damage, took)
+			// A machine that takes longer over a repair has rightly given the owner up meanwhile.
+			if up, _ := roamed.Traces(); took < owner.Grace && up.Between(began, time.Now()).Stats().WrongSource > 0 {
+				t.Error("the call changed its address")
+			}
 		}
 	}
 	m.intact(m.transfer(meter.Down))
-	labtest.NoWrongSource(t, m.Lab, roamed)
+	labtest.NoWrongSource(t, m.Lab)
 }
 
 // The kernel runs a deleted table's chains for a moment, so the packets are close

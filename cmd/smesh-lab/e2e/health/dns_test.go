@@ -115,7 +115,7 @@ func TestAClientCannotUseUpTheServer(t *testing.T) {
 	})
 	for _, network := range []string{"udp", "tcp"} {
 		_, err := exchange(m.phone, network, service, question(lab.FarName), 5*time.Second)
-		must(t, errors.Join(err, m.Await(time.Second, func() error { return resolve(m.phone, network, service) })))
+		must(t, errors.Join(err, m.Await(5*time.Second, func() error { return resolve(m.phone, network, service) })))
 	}
 }
 

@@ -4,7 +4,6 @@ import (
 	"testing"
 	"time"
 
-	"smesh/cmd/smesh-lab/internal/lab"
 	"smesh/cmd/smesh-lab/internal/labtest"
 	"smesh/cmd/smesh-lab/internal/meter"
 )
@@ -47,32 +46,18 @@ func TestNewFlowsOfASettledClientCauseNoIGMGMessage(t *testing.T) {
 	// An unknown UDP packet is held until the client is settled.
 	first := labtest.Call(t, c, l.Far, meter.CallOptions{})
 
-	before := quietIGMG(t, l)
+	before := labtest.QuietIGMG(t, l)
 	if before == 0 {
 		t.Fatal("settling the client counted no IGMG message, so the counter proves nothing")
 	}
 	for range 25 {
 		labtest.Call(t, c, l.Far, meter.CallOptions{Interval: time.Second})
-		labtest.Must(t, c.AwaitGateway(0, gateway))
+		if got, err := c.Gateway(labtest.Patience); got != gateway {
+			t.Fatalf("a new connection did not leave by %s (%v)", gateway.Name, err)
+		}
 	}
-	if after := quietIGMG(t, l); after != before {
+	if after := labtest.QuietIGMG(t, l); after != before {
 		t.Errorf("50 new flows caused %d IGMG messages", after-before)
 	}
 	labtest.NoWrongSource(t, l, first)
-}
-
-// quietIGMG returns the number of IGMG messages sent, once it has stood still
-// for a second.
-func quietIGMG(t *testing.T, l *lab.Lab) uint64 {
-	t.Helper()
-	sent := func() uint64 { return l.Node("gw-a").Count("igmg_sent") + l.Node("gw-b").Count("igmg_sent") }
-	for range int(labtest.Patience.Seconds()) {
-		before := sent()
-		labtest.Must(t, l.Sleep(time.Second))
-		if sent() == before {
-			return before
-		}
-	}
-	t.Fatal("the gateways never stop sending IGMG messages")
-	return 0
 }

@@ -21,6 +21,7 @@ import (
 	"smesh/cmd/smesh-lab/internal/netns"
 	"smesh/cmd/smesh-lab/internal/sandbox"
 	"smesh/cmd/smesh-lab/internal/scenario"
+	"smesh/shared/node/control"
 )
 
 const (
@@ -96,7 +97,8 @@ func (l *Lab) build() (err error) {
 }
 
 // Start starts the daemons and waits for them to find one another, then starts
-// the clients and waits for their addresses. It leaves out whatever is Manual.
+// the clients and waits for their addresses, and for the gateways to hear of their
+// leases. It leaves out whatever is Manual.
 func (l *Lab) Start() error {
 	nodes := slices.DeleteFunc(slices.Clone(l.Nodes), func(n *Node) bool { return n.Spec.Manual })
 	for _, n := range nodes {
@@ -109,11 +111,32 @@ func (l *Lab) Start() error {
 	for _, c := range clients {
 		c.Start()
 	}
-	return l.Await(StartTime, func() error {
+	if err := l.Await(StartTime, func() error {
 		for _, c := range clients {
 			// The DHCP script logs a lease last, once its routes are in too.
 			if dhcp := c.DHCP(); !c.Addr().IsValid() || dhcp != nil && !strings.Contains(dhcp.Log(), ": address ") {
 				return fmt.Errorf("client %s has no address", c.Name)
+			}
+		}
+		return nil
+	}); err != nil {
+		return err
+	}
+	return l.awaitLeases(nodes, clients)
+}
+
+// awaitLeases keeps a client from roaming before the news of its arrival has spread.
+func (l *Lab) awaitLeases(nodes []*Node, clients []*Client) error {
+	return l.Await(StartTime, func() error {
+		for _, n := range nodes {
+			if n.Uplink == nil {
+				continue
+			}
+			known, err := n.Clients()
+			for _, c := range clients {
+				if c.DHCP() != nil && !slices.ContainsFunc(known, func(seen control.Client) bool { return seen.MAC == c.MAC }) {
+					return errors.Join(fmt.Errorf("%s does not know client %s", n.Name, c.Name), err)
+				}
 			}
 		}
 		return nil
