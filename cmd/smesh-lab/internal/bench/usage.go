@@ -43,24 +43,30 @@ func Cores(work func() error) (float64, error) {
 	return (total() - before).Seconds() / time.Since(began).Seconds(), err
 }
 
+// CpuSeconds returns the processor time that each daemon has used since its start.
+func CpuSeconds(nodes []*lab.Node) (Sample, error) {
+	used := make(Sample, len(nodes))
+	for i, n := range nodes {
+		t, err := cpuTime(n.Daemon().PID())
+		if err != nil {
+			return nil, err
+		}
+		used[i] = t.Seconds()
+	}
+	return used, nil
+}
+
 // CpuPercent returns the share of one core that each daemon used during some work.
 func CpuPercent(nodes []*lab.Node, work func() error) (Sample, error) {
-	used := make(Sample, len(nodes))
-	read := func(sign float64) error {
-		for i, n := range nodes {
-			t, err := cpuTime(n.Daemon().PID())
-			if err != nil {
-				return err
-			}
-			used[i] += sign * t.Seconds()
-		}
-		return nil
-	}
 	began := time.Now()
-	err := errors.Join(read(-1), work(), read(+1))
+	before, err := CpuSeconds(nodes)
+	if err = errors.Join(err, work()); err != nil {
+		return nil, err
+	}
+	used, err := CpuSeconds(nodes)
 	elapsed := time.Since(began).Seconds()
 	for i := range used {
-		used[i] *= 100 / elapsed
+		used[i] = (used[i] - before[i]) * 100 / elapsed
 	}
 	return used, err
 }

@@ -21,40 +21,60 @@ import (
 
 const clientsPerRouter = 10
 
+// crowdPatience lets a mesh that misses its target still show by how much.
+const crowdPatience = 5 * time.Minute
+
 // footprint is what a mesh of one size costs.
 type footprint struct {
 	nodes                  int
 	converged, leased      time.Duration
+	startSeconds           bench.Sample
 	agentMiB, gatewayMiB   bench.Sample
 	idlePercent, handoffMS bench.Sample
+	pairMS                 bench.Sample
 }
 
 func scale(r *bench.Run) error {
 	var small, large footprint
-	// The walker goes between the first two routers, and n2 is their gateway at either size.
-	if err := small.measure(r, bench.Size(r, grid(5, 2, 2), grid(3, 1, 2))); err != nil {
+	if err := small.measure(r, bench.Size(r, town(5, 2), town(4, 1))); err != nil {
 		return err
 	}
-	if err := large.measure(r, bench.Size(r, grid(10, 10, 2, 28, 55, 71, 88), grid(5, 2, 2))); err != nil {
+	if err := large.measure(r, bench.Size(r, town(25, 10), town(5, 4))); err != nil {
 		return err
 	}
-	table := report.Table{Header: []string{"Nodes", "Clients", "Converged, s", "Leased, s", "Agent RSS, MiB", "Gateway RSS, MiB", "Idle agent, % of a core", "Handoff, ms"}}
+	cost := report.Table{Header: []string{"Nodes", "Clients", "Converged, s", "Leased, s", "An agent's CPU until then, s", "Agent RSS, MiB", "Gateway RSS, MiB", "Idle agent, % of a core"}}
+	moves := report.Table{Header: []string{"Nodes", "Handoff, ms", "Outage when both ends move, ms"}}
 	plot := report.Plot{Title: "Handoffs", X: report.Axis{Label: "handoff"}, Y: report.Axis{Label: "ms"}}
 	for _, f := range []footprint{small, large} {
-		table.Add(f.nodes, f.nodes*clientsPerRouter, bench.Figure(f.converged.Seconds()), bench.Figure(f.leased.Seconds()), f.agentMiB, f.gatewayMiB, f.idlePercent, f.handoffMS)
+		cost.Add(f.nodes, f.nodes*clientsPerRouter, bench.Figure(f.converged.Seconds()), bench.Figure(f.leased.Seconds()), f.startSeconds, f.agentMiB, f.gatewayMiB, f.idlePercent)
+		moves.Add(f.nodes, f.handoffMS, f.pairMS)
 		plot.Series = append(plot.Series, f.handoffMS.Series(fmt.Sprint(f.nodes, " nodes"), report.Dots))
 	}
+	r.Add(report.Section{Title: "Scale", Table: cost, Text: "Real daemons, started together. Once each reaches all, emulated clients take a lease and are then silent."})
 	r.Add(report.Section{
-		Title: "Scale", Table: table, Plots: []report.Plot{plot},
-		Text: "Real daemons, started together. An emulated client takes a lease and is then silent. A handoff lasts until a real client hears its call again.",
+		Title: "Moves at scale", Table: moves, Plots: []report.Plot{plot},
+		Text: "A handoff lasts until a real client hears its call again. Then two clients in opposite corners, with a call and TCP between them, move at the same moment.",
 	})
-	r.Target(large.converged <= 10*time.Second, "converged in 10 s", "%.1f s", large.converged.Seconds())
-	r.Target(large.agentMiB.Max() <= 24, "agent RSS at most 24 MiB", "%v", large.agentMiB)
+	whole := large.converged + large.leased
+	r.Target(whole <= time.Minute, "converged, with all leases, in 60 s", "%.1f s", whole.Seconds())
+	r.Target(large.agentMiB.Max() <= 20, "agent RSS at most 20 MiB", "%v", large.agentMiB)
 	r.Target(large.idlePercent.Max() <= 1, "an idle agent uses at most 1% of a core", "%v", large.idlePercent)
 	r.Target(large.gatewayMiB.Max() <= 150, "gateway RSS at most 150 MiB", "%v", large.gatewayMiB)
 	growth(r, "handoff time", small.handoffMS.Median(), large.handoffMS.Median(), 2)
-	growth(r, "agent RSS", small.agentMiB.Max(), large.agentMiB.Max(), float64(large.nodes)/float64(small.nodes))
 	return nil
+}
+
+// town is a grid with a gateway for about every 20 nodes, and a client in its first and
+// in its last corner. At any size n2 is the gateway of the first two routers.
+func town(columns, rows int) scenario.Scenario {
+	const gatewayEvery = 21 // so that they do not line up in columns
+	var gateways []int
+	for i := 2; i < columns*rows; i += gatewayEvery {
+		gateways = append(gateways, i)
+	}
+	s := grid(columns, rows, gateways...)
+	s.Clients = []scenario.Client{{Name: "walker", Manual: true}, {Name: "friend", Manual: true, At: s.Nodes[len(s.Nodes)-1].At}}
+	return s
 }
 
 // growth is the target that a figure grows at most by a factor from the small size to the large.
@@ -63,19 +83,12 @@ func growth(r *bench.Run, what string, small, large, limit float64) {
 }
 
 func (f *footprint) measure(r *bench.Run, s scenario.Scenario) error {
-	f.nodes, s.Clients = len(s.Nodes), []scenario.Client{{Name: "walker", Manual: true}}
+	f.nodes = len(s.Nodes)
 	return r.Build(s, func(l *lab.Lab) (err error) {
-		began := time.Now()
-		if err := l.Start(); err != nil {
+		if err := f.start(l); err != nil {
 			return err
 		}
-		f.converged, began = time.Since(began), time.Now()
-		if err := leaseToAll(l, clientsPerRouter); err != nil {
-			return err
-		}
-		f.leased = time.Since(began)
 		r.Progress("%d nodes converged in %.1f s, and gave their leases in %.1f s", f.nodes, f.converged.Seconds(), f.leased.Seconds())
-
 		if err := l.Sleep(bench.Size(r, 10*time.Second, 0)); err != nil {
 			return err
 		}
@@ -83,6 +96,9 @@ func (f *footprint) measure(r *bench.Run, s scenario.Scenario) error {
 			return err
 		}
 		if err := f.walk(l, bench.Size(r, 20, 2)); err != nil {
+			return err
+		}
+		if err := f.walkInPair(l, bench.Size(r, 10, 1)); err != nil {
 			return err
 		}
 		if f.agentMiB, err = bench.MemoryMiB(bench.Resident, agents(l)...); err != nil {
@@ -93,12 +109,29 @@ func (f *footprint) measure(r *bench.Run, s scenario.Scenario) error {
 	})
 }
 
+func (f *footprint) start(l *lab.Lab) (err error) {
+	began := time.Now()
+	for _, n := range l.Nodes {
+		n.Start()
+	}
+	if err := l.AwaitMesh(crowdPatience, l.Nodes...); err != nil {
+		return err
+	}
+	f.converged, began = time.Since(began), time.Now()
+	if err := leaseToAll(l, clientsPerRouter); err != nil {
+		return err
+	}
+	f.leased = time.Since(began)
+	f.startSeconds, err = bench.CpuSeconds(agents(l))
+	return err
+}
+
 func agents(l *lab.Lab) []*lab.Node {
 	return slices.DeleteFunc(slices.Clone(l.Nodes), func(n *lab.Node) bool { return n.Uplink != nil })
 }
 
 // leaseToAll has emulated clients ask each router for a lease, and waits until
-// the two ends of the mesh know them all.
+// the first and the last gateway know them all.
 func leaseToAll(l *lab.Lab, perRouter int) error {
 	for i := range len(l.Nodes) * perRouter {
 		frame, err := discover(binary.BigEndian.AppendUint32([]byte{0x02, 0xee}, uint32(i)))
@@ -107,8 +140,9 @@ func leaseToAll(l *lab.Lab, perRouter int) error {
 		}
 		l.Nodes[i%len(l.Nodes)].Inject(frame)
 	}
-	return l.Await(lab.StartTime, func() error {
-		for _, n := range []*lab.Node{l.Nodes[0], l.Nodes[len(l.Nodes)-1]} {
+	gateways := l.Gateways()
+	return l.Await(crowdPatience, func() error {
+		for _, n := range []*lab.Node{gateways[0], gateways[len(gateways)-1]} {
 			if clients, err := n.Clients(); err != nil || len(clients) < len(l.Nodes)*perRouter {
 				return errors.Join(err, fmt.Errorf("%s knows only %d clients", n.Name, len(clients)))
 			}
@@ -144,6 +178,39 @@ func (f *footprint) walk(l *lab.Lab, handoffs int) error {
 		f.handoffMS = append(f.handoffMS, bench.Millis(took))
 	}
 	return nil
+}
+
+// walkInPair moves both ends of a call and of a TCP connection at once, each between two routers.
+func (f *footprint) walkInPair(l *lab.Lab, moves int) error {
+	pair, last := l.Clients, len(l.Nodes)-1
+	pair[1].Start()
+	if err := l.Await(bench.Patience, func() error { _, err := pair[1].Gateway(time.Second); return err }); err != nil {
+		return err
+	}
+	call, err := pair[0].Call(pair[1], meter.CallOptions{Interval: 5 * time.Millisecond})
+	if err != nil {
+		return err
+	}
+	transfer, err := pair[0].Transfer(pair[1], meter.TransferOptions{RateMbit: 1})
+	if err != nil {
+		return err
+	}
+	talk := bench.Talk{Lab: l, Calls: []*meter.Call{call}}
+	defer talk.HangUp()
+	outages := bench.NewLedgers(1)[0]
+	for i := range moves {
+		to := []*lab.Node{l.Nodes[(i+1)%2], l.Nodes[last-(i+1)%2]}
+		if err := talk.Disturb(outages, func() error {
+			return bench.Together(len(pair), func(j int) error {
+				pair[j].Roam(to[j], lab.Roam{Gap: 5 * time.Millisecond})
+				return nil
+			})
+		}); err != nil {
+			return err
+		}
+	}
+	f.pairMS = outages.Get(bench.OutageMS)
+	return transfer.Stop().Err
 }
 
 // timeMove moves a client during a call with a packet every millisecond, and
