@@ -10,6 +10,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"smesh/shared/addr"
 	"smesh/shared/kernel"
 )
 
@@ -66,17 +67,41 @@ func (s *socket) close() {
 	}
 }
 
+// envelope is a datagram with its peer's address, which may be of IPv4, and its control messages.
+type envelope struct {
+	peer      unix.RawSockaddrInet6
+	data, oob []byte
+}
+
+func (e *envelope) peer4() *unix.RawSockaddrInet4 {
+	return (*unix.RawSockaddrInet4)(unsafe.Pointer(&e.peer))
+}
+
+// pass is sendmsg or recvmsg, and cuts the slices to what has passed. It does not tell the runtime,
+// since it cannot block: that would wake a monitor thread, which costs more than the datagram.
+func (e *envelope) pass(call, fd uintptr) error {
+	vector := unix.Iovec{Base: unsafe.SliceData(e.data)}
+	vector.SetLen(len(e.data))
+	header := unix.Msghdr{Name: (*byte)(unsafe.Pointer(&e.peer)), Namelen: unix.SizeofSockaddrInet6, Iov: &vector, Iovlen: 1, Control: unsafe.SliceData(e.oob)}
+	header.SetControllen(len(e.oob))
+	size, _, errno := unix.RawSyscall(call, fd, uintptr(unsafe.Pointer(&header)), 0)
+	if errno != 0 {
+		return errno
+	}
+	e.data, e.oob = e.data[:size], e.oob[:header.Controllen]
+	return nil
+}
+
 // send uses from and index on IPv6 only.
 func (s *socket) send(data []byte, from netip.Addr, index int, to netip.AddrPort) (err error) {
-	var oob []byte
-	var address unix.Sockaddr
+	e, port := envelope{data: data}, addr.NetworkOrder(to.Port())
 	if to.Addr().Is4() {
-		address = &unix.SockaddrInet4{Addr: to.Addr().As4(), Port: int(to.Port())}
+		*e.peer4() = unix.RawSockaddrInet4{Family: unix.AF_INET, Addr: to.Addr().As4(), Port: port}
 	} else {
-		address = &unix.SockaddrInet6{Addr: to.Addr().As16(), Port: int(to.Port()), ZoneId: uint32(index)}
-		oob = unix.PktInfo6(&unix.Inet6Pktinfo{Addr: from.As16(), Ifindex: uint32(index)})
+		e.peer = unix.RawSockaddrInet6{Family: unix.AF_INET6, Addr: to.Addr().As16(), Port: port, Scope_id: uint32(index)}
+		e.oob = unix.PktInfo6(&unix.Inet6Pktinfo{Addr: from.As16(), Ifindex: uint32(index)})
 	}
-	if closed := s.raw.Control(func(fd uintptr) { err = unix.Sendmsg(int(fd), data, oob, address, 0) }); closed != nil {
+	if closed := s.raw.Control(func(fd uintptr) { err = e.pass(unix.SYS_SENDMSG, fd) }); closed != nil {
 		return closed
 	}
 	return err
@@ -85,10 +110,9 @@ func (s *socket) send(data []byte, from netip.Addr, index int, to netip.AddrPort
 // read returns os.ErrClosed at the end, and unix.EAGAIN when there is nothing
 // and it is not to wait. One goroutine reads a socket.
 func (s *socket) read(buffer []byte, wait bool) (d datagram, err error) {
-	var size, oobSize int
-	var from unix.Sockaddr
+	e := envelope{data: buffer, oob: s.oob[:]}
 	if s.raw.Read(func(fd uintptr) bool {
-		size, oobSize, _, from, err = unix.Recvmsg(int(fd), buffer, s.oob[:], 0)
+		err = e.pass(unix.SYS_RECVMSG, fd)
 		return !wait || !errors.Is(err, unix.EAGAIN)
 	}) != nil {
 		return d, os.ErrClosed
@@ -96,14 +120,12 @@ func (s *socket) read(buffer []byte, wait bool) (d datagram, err error) {
 	if err != nil {
 		return d, err
 	}
-	d.data = buffer[:size]
-	switch a := from.(type) {
-	case *unix.SockaddrInet4:
-		d.from = netip.AddrPortFrom(netip.AddrFrom4(a.Addr), uint16(a.Port))
-	case *unix.SockaddrInet6:
-		d.from = netip.AddrPortFrom(netip.AddrFrom16(a.Addr), uint16(a.Port))
+	from := netip.AddrFrom16(e.peer.Addr)
+	if e.peer.Family == unix.AF_INET {
+		from = netip.AddrFrom4(e.peer4().Addr)
 	}
-	messages, _ := unix.ParseSocketControlMessage(s.oob[:oobSize])
+	d.data, d.from = e.data, netip.AddrPortFrom(from, addr.NetworkOrder(e.peer.Port))
+	messages, _ := unix.ParseSocketControlMessage(e.oob)
 	for _, m := range messages {
 		switch {
 		case m.Header.Level == unix.IPPROTO_IPV6 && len(m.Data) >= unix.SizeofInet6Pktinfo:
