@@ -26,7 +26,7 @@ const (
 
 // placing is the wanted state of the table that places new flows.
 type placing struct {
-	on bool
+	on, byHost bool
 	// open has a key for each gateway with a route, by node address.
 	open map[netip.Addr]bool
 	// served counts the sweeps since each client came, or since the table did.
@@ -53,14 +53,17 @@ func (p *Plane) placeFlows(f *family, c choice.Choice) {
 		return
 	}
 	p.setWays(f, c.Ways)
-	if f.placing.on = c.Balancing; !c.Balancing {
+	laidOut := f.placing.on && f.placing.byHost == c.ByHost
+	if f.placing.on, f.placing.byHost = c.Balancing, c.ByHost; !c.Balancing {
 		p.kernel.DeleteTable(f.balance)
 		for a := range f.placing.served {
 			f.placing.served[a] = 0
 		}
 		return
 	}
-	p.kernel.SetTable(p.balanceTable(f, c.ByHost))
+	if !laidOut {
+		p.kernel.SetTable(p.balanceTable(f, c.ByHost))
+	}
 	for _, protocol := range []byte{unix.IPPROTO_TCP, unix.IPPROTO_UDP, f.ICMPProtocol} {
 		if relief := p.view.Peer(c.Relief); relief != nil {
 			p.kernel.SetElement(f.balance, mapRelief, []byte{protocol}, reliefMark(relief.Address))
