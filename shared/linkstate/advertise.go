@@ -19,6 +19,8 @@ const (
 	spareHold   = 200 * time.Millisecond
 	minCostHold = 250 * time.Millisecond
 	maxCostHold = 4 * time.Second
+	// A cost that only drifts also waits for so many of the backlog's gaps, which grow with the mesh.
+	driftGaps = 10
 )
 
 // advertising paces the changes of this node's links.
@@ -87,23 +89,27 @@ func (m *Machine) advertise(now time.Time) {
 // wait, and whether there is one. A lost or suspect link cannot, nor the only one to a node.
 func (m *Machine) hold() (hold time.Duration, changed bool) {
 	published, kept := m.view.self.Links, 0
-	hold = m.own.advertising.costHold
+	costHold := m.own.advertising.costHold
+	hold = max(costHold, driftGaps*m.batchGap())
 	for _, a := range m.adjacent {
 		at := linkTo(published, a.link.Node)
 		if at >= 0 {
-			switch was, is := published[at].Suspect, a.link.said.Suspect; {
-			case is && !was:
+			was, is := published[at], m.own.advertising.link(a)
+			switch {
+			case is.Suspect && !was.Suspect:
 				return 0, true
-			case was && !is:
-				hold = min(hold, spareHold)
+			case was.Suspect && !is.Suspect:
+				hold = min(hold, costHold, spareHold)
+			case muchWorse(is, was) || muchWorse(was, is):
+				hold = min(hold, costHold)
 			}
-			kept, changed = kept+1, changed || published[at] != m.own.advertising.link(a)
+			kept, changed = kept+1, changed || was != is
 			continue
 		}
 		if p := m.view.peers[a.link.Node]; p == nil || !p.Reachable {
 			return 0, true
 		}
-		hold, changed = min(hold, spareHold), true
+		hold, changed = min(hold, costHold, spareHold), true
 	}
 	if kept < len(published) {
 		return 0, true

@@ -45,7 +45,8 @@ type adjacency struct {
 }
 
 type progress struct {
-	sent   wire.Version
+	sent wire.Version
+	// sentAt includes the leisure that the acknowledgement has.
 	sentAt time.Time
 	// ask means that we do not know how far the neighbour is.
 	ask bool
@@ -81,6 +82,8 @@ func (a *adjacency) inquire(p *Peer) {
 // spread notes that an origin has moved on from a version.
 func (m *Machine) spread(p *Peer, from wire.Version) {
 	urgent := p.history.urgent > from || p == m.view.self || m.view.stale
+	pressing := p.history.pressing > from
+	m.backlog.waiting = m.backlog.waiting || !pressing
 	for _, a := range m.adjacent {
 		if _, owed := a.owed[p.ID]; !owed {
 			has, known := a.has[p.ID]
@@ -96,8 +99,10 @@ func (m *Machine) spread(p *Peer, from wire.Version) {
 			}
 			a.owed[p.ID] = progress{sent: has}
 		}
-		a.tree.relaying = !urgent && (a.tree.relaying || !a.unsent)
-		a.unsent = true
+		if pressing {
+			a.tree.relaying = !urgent && (a.tree.relaying || !a.unsent)
+			a.unsent = true
+		}
 	}
 }
 
@@ -108,7 +113,9 @@ func (a *adjacency) confirm(p *Peer, v wire.Version) {
 	}
 	a.has[p.ID], a.backoff = v, a.backoff-a.backoff/8
 	if v >= p.history.version {
-		delete(a.owed, p.ID)
+		if delete(a.owed, p.ID); len(a.owed) == 0 {
+			a.owed = map[addr.NodeID]progress{} // a map keeps the room that a full sync took
+		}
 	} else if o := a.owed[p.ID]; o.sent < v || o.ask {
 		a.owed[p.ID], a.unsent = progress{sent: v}, true
 	}
@@ -136,8 +143,12 @@ func (m *Machine) receiveFlood(now time.Time, from addr.NodeID, message wire.Mes
 		if a.confirm(p, d.To); crossed {
 			continue
 		}
-		if len(a.acks) == 0 {
-			a.ackAt = now.Add(ackDelay)
+		ackAt := now.Add(ackDelay)
+		if len(d.Entries) > 0 && d.Origin != from {
+			ackAt = ackAt.Add(m.leisure(p, d.From))
+		}
+		if len(a.acks) == 0 || ackAt.Before(a.ackAt) {
+			a.ackAt = ackAt
 		}
 		gap := m.have(p) < d.To
 		if a.acks[p.ID] = gap; gap {
@@ -191,7 +202,7 @@ func (m *Machine) flood(now time.Time, a *adjacency) {
 			out.mark(wire.Mark{Origin: id, Version: m.have(p)}, a.acks[id])
 		}
 	}
-	clear(a.acks)
+	a.acks = map[addr.NodeID]bool{}
 	if sending {
 		if a.unsent = !m.packOwed(now, a, &out); a.unsent {
 			a.sendAfter = now.Add(floodPause)
@@ -242,7 +253,11 @@ func (m *Machine) packOwed(now time.Time, a *adjacency, out *packer) bool {
 			if len(out.messages) > floodBurst {
 				return false
 			}
-			o = progress{sent: out.delta(p, o.sent), sentAt: now}
+			sentAt := now
+			if !o.ask {
+				sentAt = now.Add(m.leisure(p, o.sent))
+			}
+			o = progress{sent: out.delta(p, o.sent), sentAt: sentAt}
 			a.owed[id] = o
 		}
 	}

@@ -46,24 +46,46 @@ type history struct {
 	version wire.Version
 	// heard is the highest version that a neighbour is known to have.
 	heard wire.Version
-	// urgent is the last version that wrote anything but a client.
-	urgent  wire.Version
-	entries []*entry
-	slots   []*entry
+	// urgent is the last version that wrote anything but a client, and pressing
+	// the last that wrote anything unfit for the backlog.
+	urgent, pressing wire.Version
+	entries          []*entry
+	// clients holds the entries from firstClientSlot on, by slot.
+	clients []*entry
 }
 
 type entry struct {
 	slot    wire.Slot
 	version wire.Version
 	raw     []byte
-	record  wire.Record
+	// client is kept decoded, since the view points to it.
+	client *wire.Client
+}
+
+func decodeRecord(raw []byte) *wire.Record {
+	if record, err := wire.Decode[wire.Record](raw); err == nil {
+		return &record
+	}
+	return &wire.Record{}
+}
+
+// indexed returns what the view must forget with an entry.
+func (e *entry) indexed() *wire.Record {
+	if e.slot >= firstLinkSlot && e.slot < firstClientSlot {
+		return decodeRecord(e.raw)
+	}
+	return &wire.Record{Client: e.client}
 }
 
 func epoch(v wire.Version) wire.Version { return v >> epochShift }
 
 func (h *history) at(slot wire.Slot) *entry {
-	if int(slot) < len(h.slots) {
-		return h.slots[slot]
+	if slot < firstClientSlot {
+		if at := slices.IndexFunc(h.entries, func(e *entry) bool { return e.slot == slot }); at >= 0 {
+			return h.entries[at]
+		}
+	} else if at := int(slot - firstClientSlot); at < len(h.clients) {
+		return h.clients[at]
 	}
 	return nil
 }
@@ -127,25 +149,25 @@ func (m *Machine) merge(now time.Time, d wire.Delta) *Peer {
 // store writes one slot at a version above all that the origin has.
 func (m *Machine) store(p *Peer, slot wire.Slot, version wire.Version, raw []byte) {
 	h := &p.history
-	e := &entry{slot: slot, version: version, raw: raw}
-	if len(raw) > 0 {
-		if record, err := wire.Decode[wire.Record](raw); err == nil {
-			e.record = record
-		}
-	}
+	e, record := &entry{slot: slot, version: version, raw: raw}, decodeRecord(raw)
 	old := h.at(slot)
 	if old == nil {
 		old = &entry{}
-		h.slots = append(h.slots, make([]*entry, max(int(slot)+1-len(h.slots), 0))...)
 	} else {
 		at := h.after(old.version - 1)
 		h.entries = slices.Delete(h.entries, at, at+1)
 	}
-	h.version, h.slots[slot], h.entries = version, e, append(h.entries, e)
+	h.version, h.entries = version, append(h.entries, e)
 	if slot < firstClientSlot {
 		h.urgent = version
+	} else {
+		at := int(slot - firstClientSlot)
+		h.clients = append(h.clients, make([]*entry, max(at+1-len(h.clients), 0))...)
+		h.clients[at], e.client = e, record.Client
 	}
-	m.index(p, slot, &old.record, &e.record)
+	if m.take(p, slot, old.indexed(), record) {
+		h.pressing = version
+	}
 	if slot == nodeSlot {
 		// A new run writes its node record last, which voids whatever an
 		// earlier run wrote and this one did not write again.
@@ -157,8 +179,10 @@ func (m *Machine) store(p *Peer, slot wire.Slot, version wire.Version, raw []byt
 func (m *Machine) erase(p *Peer, n int) {
 	h := &p.history
 	for _, e := range h.entries[:n] {
-		h.slots[e.slot] = nil
-		m.index(p, e.slot, &e.record, &wire.Record{})
+		if e.slot >= firstClientSlot {
+			h.clients[e.slot-firstClientSlot] = nil
+		}
+		m.index(p, e.slot, e.indexed(), &wire.Record{})
 	}
 	h.entries = slices.Delete(h.entries, 0, n)
 }
@@ -174,7 +198,7 @@ func (m *Machine) forgetOrigins(now time.Time) {
 		}
 		p.Links = nil
 		for _, e := range p.history.entries {
-			e.record.Links = nil // old news, and no reason to suspect anyone
+			e.raw = nil // its links are old news, and no reason to suspect anyone
 		}
 		m.erase(p, len(p.history.entries))
 		delete(m.view.peers, p.ID)

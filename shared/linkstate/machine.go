@@ -84,6 +84,7 @@ type Machine struct {
 
 	view    View
 	change  Change
+	backlog backlog
 	own     ownRecords
 	born    time.Time
 	started bool
@@ -154,6 +155,7 @@ func (m *Machine) Flush(now time.Time) Change {
 	m.sayHello(now)
 	m.watchNeighbours(now)
 	m.advertise(now)
+	m.releaseBacklog(now)
 	m.route(now)
 	if !m.started && m.relearnt(now) {
 		m.start()

@@ -125,7 +125,8 @@ func (r *rateMeter) kbit(assumed uint32) uint32 {
 	case r.radioKbit != 0:
 		return r.radioKbit
 	case r.measured():
-		return slices.Sorted(slices.Values(r.samples))[1]
+		a, b, c := r.samples[0], r.samples[1], r.samples[len(r.samples)-1]
+		return max(min(a, b), min(max(a, b), c))
 	}
 	return max(assumed, 1)
 }

@@ -66,11 +66,10 @@ func (m *Machine) start() {
 	records := map[wire.Slot][]byte{nodeSlot: wire.Encode(wire.Record{Node: &m.cfg.Self})}
 	maps.Copy(records, m.own.waiting)
 	maps.DeleteFunc(records, func(_ wire.Slot, raw []byte) bool { return raw == nil })
-	for slot := firstClientSlot; int(slot) < len(self.history.slots); slot++ {
-		e := self.history.at(slot)
-		if e != nil && e.record.Client != nil && m.cfg.Self.Mode != wire.NoAccess && m.cfg.Plan.IsClient(e.record.Client.Address) &&
-			m.own.clients[e.record.Client.MAC] == 0 {
-			records[slot], m.own.clients[e.record.Client.MAC] = e.raw, slot
+	for i, e := range self.history.clients {
+		slot := firstClientSlot + wire.Slot(i)
+		if e != nil && e.client != nil && m.cfg.Self.Mode != wire.NoAccess && m.cfg.Plan.IsClient(e.client.Address) && m.own.clients[e.client.MAC] == 0 {
+			records[slot], m.own.clients[e.client.MAC] = e.raw, slot
 		} else {
 			m.own.free = append(m.own.free, slot)
 		}

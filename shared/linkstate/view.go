@@ -246,8 +246,8 @@ func unlist[K comparable](index map[K][]addr.MAC, key K, mac addr.MAC) {
 
 func (m *Machine) touchClients(p *Peer) {
 	for _, e := range p.history.entries {
-		if e.record.Client != nil {
-			m.change.Clients = append(m.change.Clients, e.record.Client.MAC)
+		if e.client != nil {
+			m.change.Clients = append(m.change.Clients, e.client.MAC)
 		}
 	}
 }
