@@ -98,6 +98,7 @@ func (g *gateway) update(now time.Time) {
 	}
 	ipv4 := g.sides[addr.IPv4].prober
 	findings := uplink.Findings{Reserved: uplink.Reserved(g.node.Settings, g.dns.Upstreams()), Fault: cmp.Or(ipv4.Fault(), g.dns.Fault()), Cut: ipv4.Cut()}
+	findings.Needs = g.wired.Needs()
 	if g.node.Plan.HasIPv6() {
 		findings.Fault6, findings.Cut6 = g.sides[addr.IPv6].prober.Fault(), g.sides[addr.IPv6].prober.Cut()
 	}

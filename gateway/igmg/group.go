@@ -111,13 +111,13 @@ func (g *Group) Pardon(id addr.NodeID) {
 	}
 }
 
-// Join contacts a gateway unless it is a live member. memberlist never does
-// that by itself after a long partition.
-func (g *Group) Join(id addr.NodeID) {
+// Join contacts a gateway unless it is a live member, and reports whether it has
+// begun to. memberlist never does that by itself after a long partition.
+func (g *Group) Join(id addr.NodeID) bool {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	if g.alive[id] || g.joining[id] {
-		return
+		return false
 	}
 	g.joining[id] = true
 	g.joins.Go(func() {
@@ -126,6 +126,7 @@ func (g *Group) Join(id addr.NodeID) {
 		defer g.mu.Unlock()
 		delete(g.joining, id)
 	})
+	return true
 }
 
 type events struct{ *Group }
@@ -177,8 +178,10 @@ func Watch(n Node, changed func(time.Time)) (_ *Members, err error) {
 	}
 	n.OnClose(s.group.Close)
 	n.Every(time.Second, func(time.Time) {
-		for id := range s.sessions {
-			s.group.Join(id)
+		for id := range s.sessions { // in no order; one member tells of all the others
+			if s.group.Join(id) {
+				break
+			}
 		}
 	})
 	for _, channel := range []wire.Channel{wire.ChannelGossip, wire.ChannelGossipStream} {

@@ -62,6 +62,8 @@ func (a *Announcer) reliefs(gateways []*linkstate.Peer, works func(*wire.Gateway
 // Findings are what other parts know of the gateway.
 type Findings struct {
 	Reserved []netip.Prefix
+	// Needs are those of its wired links.
+	Needs []netip.Addr
 	// Fault is the machine's worst, and Cut says that it ends running connections too.
 	Fault wire.Fault
 	Cut   bool
@@ -73,7 +75,7 @@ type Findings struct {
 // Publish tells the mesh whether clients get through.
 func (a *Announcer) Publish(now time.Time, findings Findings) {
 	a.findings = findings
-	a.record.Reserved = findings.Reserved
+	a.record.Reserved, a.record.Needs = findings.Reserved, findings.Needs
 	a.judge()
 	// A firewall that forwards no client's packet seldom relays a node's.
 	a.node.Shun(findings.Fault == wire.FaultForwarding && !a.record.Healthy)

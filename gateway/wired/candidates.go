@@ -10,6 +10,7 @@ import (
 
 	"smesh/shared/addr"
 	"smesh/shared/config"
+	"smesh/shared/linkstate/standing"
 	"smesh/shared/wire/seal"
 )
 
@@ -18,7 +19,7 @@ const (
 	// follow the round trip.
 	firstPause = 200 * time.Millisecond
 	maxPause   = 500 * time.Millisecond
-	// An announced address that has never answered is likely behind a NAT.
+	// An announced address that has never answered is likely behind a NAT. Many such wait longer.
 	hopelessPause = 10 * time.Second
 	// resolveEvery awaits no answer: the resolver has its own timeouts.
 	resolveEvery = 30 * time.Second
@@ -64,7 +65,7 @@ func (l *Links) passesOver(now time.Time, challenge peerHandshake) (better bool)
 	return better
 }
 
-// initiate starts a peer handshake with each candidate that has no working link behind it.
+// initiate starts a peer handshake with each candidate that has no working link behind it, if one is wanted.
 func (l *Links) initiate() {
 	candidates := map[netip.AddrPort]*candidate{}
 	try := func(at netip.AddrPort, announced addr.NodeID) {
@@ -77,10 +78,10 @@ func (l *Links) initiate() {
 		id, longest := c.id, maxPause
 		if announced != 0 {
 			if id = announced; c.id != id {
-				longest = hopelessPause
+				longest = hopelessPause * time.Duration(1+len(l.selection.unlinked)/standing.Degree)
 			}
 		}
-		if p := l.peers[id]; id == l.self || !l.wanting(p) && !p.unacquainted() || time.Now().Before(c.next) {
+		if p := l.peers[id]; id == l.self || l.selection.spare[id] || !l.wanting(p) && !p.unacquainted() || time.Now().Before(c.next) {
 			return
 		}
 		c.next, c.pause = time.Now().Add(c.pause), min(2*c.pause, longest)
@@ -92,9 +93,9 @@ func (l *Links) initiate() {
 			try(at, 0)
 		}
 	}
-	for id, endpoints := range l.mesh.Load().gateways {
-		for _, endpoint := range endpoints {
-			if endpoint.IsValid() {
+	for id, g := range l.mesh.Load().gateways {
+		for _, endpoint := range g.endpoints {
+			if endpoint.IsValid() && l.selection.wants(id) {
 				try(shift(endpoint, -1), id)
 			}
 		}

@@ -1,6 +1,8 @@
 // Package wired links gateways across their uplinks.
 //
-// WireGuard joins each pair, and allows a peer one address that follows from its
+// Each keeps a few standing links, and others while traffic needs them: see selection.
+//
+// WireGuard joins a pair, and allows a peer one address that follows from its
 // ID. Over that runs an Ethernet VXLAN device that copies multicast to every
 // peer. The node treats it as one more backbone interface, so routes can change
 // and be asymmetric without WireGuard having to know.
@@ -28,6 +30,7 @@ import (
 
 	"smesh/shared/addr"
 	"smesh/shared/config"
+	"smesh/shared/dataplane"
 	"smesh/shared/kernel"
 	"smesh/shared/linkstate"
 	"smesh/shared/node/loop"
@@ -56,21 +59,14 @@ type Node interface {
 	Every(time.Duration, func(time.Time))
 	View() *linkstate.View
 	AddLink(linkstate.Interface, linkstate.Kind)
+	Retire([]addr.NodeID)
+	OnUpcall(label string, take func(time.Time, kernel.Logged))
 	UseUplink(send func(to netip.AddrPort, data []byte))
 	FromUplink(now time.Time, from netip.AddrPort, data []byte) bool
 	Add(counter string, amount uint64)
 	Warn(name, text, remedy string)
 	Report(name string, err error, remedy string)
 	Clear(name string)
-}
-
-// mesh is a copy of what the node knows that bears on the links.
-type mesh struct {
-	// gateways holds the WireGuard endpoints that each reachable gateway announces, one for each family.
-	gateways  map[addr.NodeID][2]netip.AddrPort
-	names     map[addr.NodeID]string
-	banned    map[addr.NodeID]bool
-	uplinkMTU int
 }
 
 // Links keeps one gateway's wired links up, in a goroutine of its own. Its
@@ -87,6 +83,9 @@ type Links struct {
 	savedPath string
 	// narrowMTU is the largest packet that all links carry in one piece, or zero if that is their MTU.
 	narrowMTU atomic.Int64
+	// demand and needs are the loop's.
+	demand demand
+	needs  []netip.Addr
 
 	self    addr.NodeID
 	keys    *seal.Keyring
@@ -108,6 +107,8 @@ type Links struct {
 	wg         wireGuard
 	repaired   time.Time
 	peers      map[addr.NodeID]*peer
+	selection  selection
+	retired    []addr.NodeID
 	saved      []Peer
 	listed     map[config.Peer][]netip.AddrPort
 	candidates map[netip.AddrPort]*candidate
@@ -120,7 +121,7 @@ type Links struct {
 }
 
 // Start makes or adopts the devices, links up with the remembered peers, and makes
-// the links part of the node's backbone. It calls changed when their MTU has.
+// the links part of the node's backbone. It calls changed when their MTU or their Needs have.
 func Start(n Node, s config.Settings, log *slog.Logger, private [32]byte, keys *seal.Keyring, uplinkMTU func() int, changed func(time.Time)) (*Links, error) {
 	l := &Links{
 		node: n, log: log, uplink: s.Uplink, uplinkMTU: uplinkMTU, changed: changed,
@@ -129,7 +130,7 @@ func Start(n Node, s config.Settings, log *slog.Logger, private [32]byte, keys *
 		opened: time.Now(), limit: rate.NewLimiter(hellosPerSecond, hellosPerSecond),
 		unsealed: make(chan datagram, 64), unsealedLimit: rate.NewLimiter(unsealedPerSecond, unsealedPerSecond),
 		peers: map[addr.NodeID]*peer{}, listed: map[config.Peer][]netip.AddrPort{}, candidates: map[netip.AddrPort]*candidate{},
-		linkedAt: map[config.Peer]time.Time{},
+		linkedAt: map[config.Peer]time.Time{}, demand: newDemand(),
 	}
 	l.FollowMesh(l.opened)
 	l.recall()
@@ -139,7 +140,8 @@ func Start(n Node, s config.Settings, log *slog.Logger, private [32]byte, keys *
 	if len(l.saved) > 0 || len(l.uplink.Peers) > 0 {
 		l.greet(time.Now())
 	}
-	n.Every(time.Second, l.FollowMesh)
+	n.OnUpcall(dataplane.UpcallTraffic, l.sampleTraffic)
+	n.Every(demandRound, l.followTraffic)
 	n.Add(refusedCounter, 0)
 	n.UseUplink(l.queueUnsealed)
 	n.Go(l.run)
@@ -170,25 +172,10 @@ func (l *Links) open() (err error) {
 // greet waits for a peer: until there is one, the link's small MTU must not bound the mesh's.
 func (l *Links) greet(time.Time) { l.node.AddLink(kernel.WireDevice, linkstate.Internet) }
 
-// FollowMesh tells the links of the gateways that the mesh now has.
-func (l *Links) FollowMesh(time.Time) {
-	view := l.node.View()
-	m := &mesh{map[addr.NodeID][2]netip.AddrPort{}, map[addr.NodeID]string{}, map[addr.NodeID]bool{}, l.uplinkMTU()}
-	for p := range view.Reachable() {
-		if p.Gateway != nil && p.ID != l.self {
-			m.gateways[p.ID] = [2]netip.AddrPort{p.Gateway.Endpoint, p.Gateway.Endpoint6}
-		}
-	}
-	for p := range view.Known() {
-		m.names[p.ID], m.banned[p.ID] = p.Name, view.Banned(p.ID)
-	}
-	l.mesh.Store(m)
-}
-
 // MTU is that of the narrowest link that there is or may soon be.
 func (l *Links) MTU() int {
 	mtu := cmp.Or(int(l.narrowMTU.Load()), math.MaxUint16)
-	if len(l.mesh.Load().gateways) > 0 || len(l.uplink.Peers) > 0 {
+	if l.mesh.Load().accompanied || len(l.uplink.Peers) > 0 {
 		mtu = min(mtu, linkMTU(l.uplinkMTU()-tunnelOverhead))
 	}
 	return mtu
@@ -226,6 +213,7 @@ func (l *Links) run() {
 				l.repairClasses()
 			}
 			l.tendPeers(time.Now())
+			l.selectLinks(time.Now())
 			l.initiate()
 			l.review(time.Now())
 		}

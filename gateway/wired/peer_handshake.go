@@ -121,7 +121,7 @@ func (l *Links) take(d datagram) error {
 		ours.answer(time.Now(), m.From)
 	}
 	// One list of peers may be copied to all gateways.
-	if m.From == l.self || m.Step == stepChallenge && l.passesOver(time.Now(), m) {
+	if m.From == l.self || m.Step == stepChallenge && (l.selection.spare[m.From] || l.passesOver(time.Now(), m)) {
 		return nil
 	}
 	if err := l.admit(m.From, m.Key); err != nil {

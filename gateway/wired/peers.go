@@ -34,6 +34,9 @@ type peer struct {
 	pairing
 	path
 	vouched time.Time
+	// wanted is when either end last wanted the link. A vital one has proved to be the only path.
+	wanted time.Time
+	vital  bool
 	// tried is where we last started WireGuard's handshake.
 	tried netip.AddrPort
 	// met is the last peer handshake in this run, which told its release.
@@ -50,7 +53,7 @@ func (p *peer) overhead() int {
 
 func (l *Links) addPeer(known Peer) {
 	l.peers[known.ID] = &peer{
-		Peer: known, vouched: time.Now(),
+		Peer: known, vouched: time.Now(), wanted: time.Now(),
 		pairing: pairing{silence: l.silence, senior: l.self < known.ID, ours: unkeyed},
 	}
 }
@@ -69,7 +72,7 @@ func (l *Links) admit(id addr.NodeID, key wire.PublicKey) error {
 	p := l.peers[id]
 	switch {
 	case p != nil && p.Key == key:
-		p.vouched = time.Now()
+		p.vouched, p.wanted = time.Now(), time.Now()
 		return nil
 	case p != nil:
 		l.drop(p)
@@ -115,7 +118,7 @@ func (l *Links) observe(now time.Time) map[wire.PublicKey]traffic {
 func (l *Links) tendPeers(now time.Time) {
 	all, mesh := l.observe(now), l.mesh.Load()
 	for id, p := range l.peers {
-		if _, reachable := mesh.gateways[id]; reachable {
+		if mesh.gateways[id].reachable {
 			p.vouched = now
 		}
 		if mesh.banned[id] || now.Sub(p.vouched) > forgetAfter {

@@ -63,7 +63,7 @@ func (l *Links) sendUnsealed(out datagram) {
 	if !out.remote.IsValid() {
 		targets, l.strangers = l.strangers, nil
 		for at, d := range l.candidates {
-			if d.id != l.self && l.wanting(l.peers[d.id]) && !slices.Contains(targets, at) {
+			if d.id != l.self && !l.selection.spare[d.id] && l.wanting(l.peers[d.id]) && !slices.Contains(targets, at) {
 				targets = append(targets, at)
 			}
 		}

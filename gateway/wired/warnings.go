@@ -46,7 +46,7 @@ func (l *Links) obstacle(now time.Time, p config.Peer) (cause, remedy string) {
 	for _, at := range l.listed[p] {
 		switch c := l.candidates[at]; {
 		case c == nil:
-		case c.id == l.self || l.mesh.Load().banned[c.id] || !l.wanting(l.peers[c.id]) || c.id == 0 && l.linkedFrom(now, at.Addr()):
+		case c.id == l.self || l.selection.spare[c.id] || l.mesh.Load().banned[c.id] || !l.wanting(l.peers[c.id]) || c.id == 0 && l.linkedFrom(now, at.Addr()):
 			return "", ""
 		default:
 			known, tried, answered = true, tried || !c.unrouted, answered || c.answers(now)
