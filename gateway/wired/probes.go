@@ -35,7 +35,17 @@ type path struct {
 	// answers too, and the path seems wide until its kernel forgets.
 	inWidth int
 	inDue   []int
-	carried int64
+	// last is the previous reading, and probed the bytes of our probes that it has yet to show.
+	last   traffic
+	probed int64
+}
+
+// carried returns the bytes since the last reading. Our probes do not count, or each would call for the next.
+func (p *path) carried(t traffic) (sent, received int64) {
+	sent, received = max(t.sent-p.last.sent, 0), t.received-p.last.received
+	probes := min(sent, p.probed)
+	p.last, p.probed = t, p.probed-probes
+	return sent - probes, received
 }
 
 type echo struct {
@@ -91,15 +101,13 @@ func (l *Links) echoed(e echo) {
 }
 
 func (l *Links) probe(now time.Time, p *peer, t traffic) {
-	carried := t.sent + t.received
-	busy := carried-p.carried >= int64(p.out.width)
-	p.carried = carried
+	sent, received := p.carried(t)
 	if p.silent(now) {
 		return
 	}
-	l.probeOut(now, p, busy)
+	l.probeOut(now, p, sent >= int64(p.out.width))
 	if p.Earlier {
-		l.probeIn(now, p, busy)
+		l.probeIn(now, p, sent+received >= int64(p.out.width))
 	} else {
 		p.in, p.inDue, p.inWidth = gauge{}, nil, 0
 	}
@@ -120,6 +128,7 @@ func (l *Links) probeOut(now time.Time, p *peer, busy bool) {
 	for _, size := range sizes {
 		// What follows the packet's stated end is dropped on arrival, so the answer is small.
 		l.splitter.send(slices.Concat(l.ping(p.ID, size, p.out.round, markerSize), make([]byte, size-markerSize)), size)
+		p.probed += int64(size)
 	}
 	if len(sizes) > 0 {
 		p.out.limit(l.widest(p))
