@@ -92,6 +92,7 @@ func (l *Links) retireSpares(now time.Time, gateways map[addr.NodeID]other) {
 		}
 		if unwanted := now.Sub(p.wanted); unwanted > dropAfter {
 			l.drop(p)
+			l.node.Add("wired_links_dropped", 1)
 		} else if unwanted > retireAfter {
 			retired = append(retired, id)
 		}
