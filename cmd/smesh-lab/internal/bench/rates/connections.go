@@ -12,24 +12,26 @@ import (
 )
 
 func connections(r *bench.Run) error {
-	turn, held := bench.Size(r, 300*time.Millisecond, 100*time.Millisecond), bench.Size(r, 5000, 500)
-	return besidePlain(r, bench.Line(), routeChain, func(mesh, plain *lab.Lab) error {
-		c := compare(r, "New connections", "One client connects to the far end and resets, one connection after another.", "plain masquerade", bench.Size(r, 11, 1))
-		ours := func() (float64, error) { return connectionRate(mesh, turn) }
-		theirs := func() (float64, error) { return connectionRate(plain, turn) }
-		if _, err := mesh.Clients[0].Gateway(bench.Patience); err != nil {
-			return err
+	const target = 0.90
+	held := bench.Size(r, 5000, 500)
+	return onLines(r, false, func(labs []*lab.Lab) error {
+		c := compareContenders(r, "New connections", "One client connects to the far end and resets, one connection after another.", "plain masquerade", 61)
+		rates := inEach(labs, func(l *lab.Lab) (float64, error) { return connectionRate(l, shortTurn) })
+		for _, l := range []*lab.Lab{labs[ours], labs[longWay]} {
+			if _, err := l.Clients[0].Gateway(bench.Patience); err != nil {
+				return err
+			}
 		}
-		if err := c.row("TCP, thousands/s", 0.85, ours, theirs); err != nil {
+		if err := c.row("TCP, thousands/s", target, rates...); err != nil {
 			return err
 		}
 		// The limit on a client's flows must not cost more the more it has.
-		for _, l := range []*lab.Lab{mesh, plain} {
+		for _, l := range labs {
 			if err := errors.Join(bench.KeepFlows(l.Nodes[0]), bench.OpenFlows(l, l.Clients[0], held)); err != nil {
 				return err
 			}
 		}
-		if err := c.row(fmt.Sprintf("the same with %d flows open", held), 0.85, ours, theirs); err != nil {
+		if err := c.row(fmt.Sprintf("the same with %d flows open", held), target, rates...); err != nil {
 			return err
 		}
 		r.Add(c.section)

@@ -82,12 +82,23 @@ func compare(r *bench.Run, title, text, baseline string, rounds int) *comparison
 	}}
 }
 
-// row measures one load in turns. The median ratio should reach the target.
-// The contenders are ours, the baseline, and any others whose ratio is of interest.
+// row measures one load, whose median ratio should reach the target.
 func (c *comparison) row(load string, target float64, contenders ...func() (float64, error)) error {
+	samples, err := c.measure(load, contenders...)
+	if err != nil {
+		return err
+	}
+	ratio := samples[0].Over(samples[1])
+	c.run.Target(ratio.Median() >= target, fmt.Sprintf("%s: at least %.2f of %s", load, target, c.baseline), "%v", ratio)
+	return nil
+}
+
+// measure adds a load to the table. The contenders take turns: ours, the baseline,
+// and any others whose ratio is of interest.
+func (c *comparison) measure(load string, contenders ...func() (float64, error)) ([]bench.Sample, error) {
 	samples, err := bench.InTurns(c.rounds, contenders...)
 	if err != nil {
-		return fmt.Errorf("%s: %w", load, err)
+		return nil, fmt.Errorf("%s: %w", load, err)
 	}
 	ratio := samples[0].Over(samples[1])
 	cells := []any{load, samples[0], samples[1], ratio}
@@ -96,6 +107,5 @@ func (c *comparison) row(load string, target float64, contenders ...func() (floa
 	}
 	c.section.Table.Add(cells...)
 	c.section.Plots[0].Series = append(c.section.Plots[0].Series, ratio.Series(load, report.Line))
-	c.run.Target(ratio.Median() >= target, fmt.Sprintf("%s: at least %.2f of %s", load, target, c.baseline), "%v", ratio)
-	return nil
+	return samples, nil
 }
