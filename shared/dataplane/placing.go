@@ -2,6 +2,7 @@ package dataplane
 
 import (
 	"net/netip"
+	"slices"
 
 	"golang.org/x/sys/unix"
 
@@ -71,6 +72,11 @@ func (p *Plane) placeFlows(f *family, c choice.Choice) {
 			p.kernel.DeleteElement(f.balance, mapRelief, []byte{protocol})
 		}
 	}
+}
+
+// ByFlow reports whether the way of a client's packet can depend on its own port.
+func (p *Plane) ByFlow() bool {
+	return p.networks.apart || slices.ContainsFunc(p.families, func(f *family) bool { return f.placing.on })
 }
 
 func (p *Plane) setWays(f *family, ways []choice.Way) {

@@ -28,6 +28,7 @@ type fastPath struct {
 		Go(func())
 		View() *linkstate.View
 		Add(counter string, amount uint64)
+		byFlow() bool
 	}
 	options Options
 
@@ -127,10 +128,13 @@ func (f *fastPath) offer(devices fastpath.Devices) {
 
 // flush follows each change to the kernel's forwarding.
 func (f *fastPath) flush() {
-	if f.path != nil && f.path.Flush(f.node.View().Self().Address) != nil {
+	if f.path != nil && f.path.Flush(f.node.View().Self().Address, f.node.byFlow()) != nil {
 		f.node.Add("kernel_errors", 1) // the entries soon expire by themselves
 	}
 }
+
+// byFlow is true at first, since an earlier run's rules may still be placing flows.
+func (n *Node) byFlow() bool { return !n.ready || n.plane.ByFlow() }
 
 func (n *Node) devices() fastpath.Devices {
 	tunnel, _ := n.Kernel.Link(kernel.TunnelDevice)

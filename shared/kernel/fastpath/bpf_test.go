@@ -42,14 +42,14 @@ func TestARefusedProgramComesWithTheReason(t *testing.T) {
 func TestFlushReachesTheKernelUntilThePathIsClosed(t *testing.T) {
 	p, self := open(t), netip.MustParseAddr("10.0.1.2")
 	found := make([]byte, stateSize)
-	if err := errors.Join(p.Flush(self), p.Flush(self), p.state.first(unix.BPF_MAP_LOOKUP_ELEM, found)); err != nil {
+	if err := errors.Join(p.Flush(self, true), p.Flush(self, true), p.state.first(unix.BPF_MAP_LOOKUP_ELEM, found)); err != nil {
 		t.Fatal(err)
 	}
-	if want := encodeState(2, self); !bytes.Equal(found, want) {
+	if want := encodeState(2, self, true); !bytes.Equal(found, want) {
 		t.Errorf("the kernel holds %x, want %x", found, want)
 	}
 	p.Close()
-	if p.Flush(self) == nil {
+	if p.Flush(self, true) == nil {
 		t.Error("a closed path took a new state")
 	}
 }

@@ -65,13 +65,18 @@ type tables struct {
 var (
 	stateEpoch = field{asm.R3, 0, asm.Word} // raised to flush every entry
 	stateSelf  = field{asm.R3, 4, asm.Word}
+	// stateOwnPort is a mask for the client's port in a key.
+	stateOwnPort = field{asm.R3, 8, asm.Half}
 )
 
-const stateSize = 8
+const stateSize = 10
 
-func encodeState(epoch uint32, self netip.Addr) []byte {
-	address := self.As4()
-	return append(binary.NativeEndian.AppendUint32(nil, epoch), address[:]...)
+func encodeState(epoch uint32, self netip.Addr, byFlow bool) []byte {
+	address, mask := self.As4(), byte(0)
+	if byFlow {
+		mask = 0xff
+	}
+	return append(append(binary.NativeEndian.AppendUint32(nil, epoch), address[:]...), mask, mask)
 }
 
 // findState makes the fields of the state valid until the next call.
@@ -95,9 +100,7 @@ func (t tables) findEntry(h ip) code {
 		lookUp(t.entries), code{asm.Mov.Reg(entry, asm.R0)},
 		unlikeWords(key, entryKey, h.keySize(), toAsk),
 		t.findState(), stateEpoch.unlike(entryEpoch, toAsk),
-		// The kernel already spreads its cost over the packets of a batch.
-		packetBatchSize.load(asm.R1), code{asm.JNE.Imm(asm.R1, 0, toAsk)},
-		entryLongest.load(asm.R1), code{asm.JGT.Reg(frame, asm.R1, toAsk)},
+		onWire.load(asm.R2), entryLongest.load(asm.R1), code{asm.JGT.Reg(asm.R2, asm.R1, toAsk), asm.JEq.Imm(asm.R2, 0, toAsk)},
 		code{asm.FnKtimeGetCoarseNs.Call()}, entryExpiry.load(asm.R1), code{asm.JGE.Reg(asm.R0, asm.R1, toAsk)},
 	)
 }
@@ -106,7 +109,7 @@ func (t tables) findEntry(h ip) code {
 // its entry. The epoch is taken now, before the kernel looks at any route.
 func (t tables) ask(s step) code {
 	return labelled(s.label("ask"), join(
-		copyWords(key, entryKey, s.keySize()), entryExpiry.clear(),
+		copyWords(key, entryKey, s.keySize()), entryExpiry.clear(), onWire.copyTo(entryLongest),
 		t.findState(), stateEpoch.copyTo(entryEpoch),
 		code{asm.Mov.Imm(asm.R1, int32(s.end))}, entryEnding.store(asm.R1),
 		// The high bits count, so that only the last packet to ask can earn the
@@ -136,10 +139,11 @@ func grant() code {
 }
 
 // learnLeaving is the program that grants an entry to a packet that leaves with
-// a ticket, if it has been neither translated nor cut into fragments.
+// a ticket, if it has been neither translated nor cut into fragments. A batch
+// leaves whole only if its segments fit, and their length was noted when it asked.
 func (t tables) learnLeaving() code {
-	const learn = "learn"
-	c := join(t.takeTicket(), packetHasVLAN.must(0), packetBatchSize.must(0), blank(headers, headersSize), blank(key, maxKeySize))
+	const learn, measured = "learn", "measured"
+	c := join(t.takeTicket(), packetHasVLAN.must(0), blank(headers, headersSize), blank(key, maxKeySize))
 	for i, way := range []struct {
 		ending ending
 		// outer is the packet's first header, and inner the one with the key's addresses, at an offset.
@@ -156,7 +160,8 @@ func (t tables) learnLeaving() code {
 		)
 	}
 	return join(c, code{asm.Return()},
-		labelled(learn, copyWords(headers, entryHeaders, headersSize)), packetLength.copyTo(entryLongest), grant(),
+		labelled(learn, copyWords(headers, entryHeaders, headersSize)),
+		packetBatchSize.is(0, measured), packetLength.copyTo(entryLongest), labelled(measured, grant()),
 	)
 }
 

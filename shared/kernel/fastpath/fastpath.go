@@ -50,6 +50,9 @@ type hook struct {
 	program string
 }
 
+// outside ends the name of a program that leaves other clients' packets to the kernel.
+const outside = "_outside"
+
 // Open makes a path that is attached nowhere. It takes the mesh's prefix in each family that it has.
 func Open(gateway bool, meshes ...netip.Prefix) (*Path, error) {
 	p := &Path{gateway: gateway, programs: map[string]object{}, attached: map[hook]object{}}
@@ -63,18 +66,21 @@ func Open(gateway bool, meshes ...netip.Prefix) (*Path, error) {
 		p.Close()
 		return nil, err
 	}
-	var admits, delivers, imports, wraps, unwraps []step
+	steps := map[string][]step{"relay": {relay()}}
 	for _, mesh := range meshes {
 		if h := addr.Pick(addr.FamilyOf(mesh.Addr()), ipv4, ipv6); mesh.IsValid() {
-			admits, delivers = append(admits, admit(h, mesh)), append(delivers, deliver(h))
-			imports = append(imports, deliverFromOutside(h, mesh))
-			wraps, unwraps = append(wraps, wrap(h)), append(unwraps, unwrap(h))
+			for name, s := range map[string]step{
+				"admit": admit(h, mesh), "wrap": wrap(h), "unwrap": unwrap(h),
+				"deliver": deliver(h), "deliver" + outside: deliver(h).fromOutside(mesh),
+				"batch": deliverBatch(h), "batch" + outside: deliverBatch(h).fromOutside(mesh),
+			} {
+				steps[name] = append(steps[name], s)
+			}
 		}
 	}
-	p.sources = map[string]code{
-		"relay": p.repeat(relay()), "admit": p.repeat(admits...), "deliver": p.repeat(delivers...), "deliver_outside": p.repeat(imports...),
-		"wrap": p.repeat(wraps...), "unwrap": p.repeat(unwraps...),
-		"leaving": p.learnLeaving(), "emerging": p.learnEmerging(),
+	p.sources = map[string]code{"leaving": p.learnLeaving(), "emerging": p.learnEmerging()}
+	for name, each := range steps {
+		p.sources[name] = p.repeat(each...)
 	}
 	return p, nil
 }
@@ -89,9 +95,11 @@ func (p *Path) hooks(d Devices) []hook {
 		for _, device := range d.Access {
 			all = append(all, hook{device, out, "leaving"}, hook{device, in, "admit"})
 		}
-		if unwrapping = "deliver"; d.OneWay {
-			unwrapping = "deliver_outside"
+		var whose string
+		if d.OneWay {
+			whose = outside
 		}
+		all, unwrapping = append(all, hook{d.Tunnel, in, "batch" + whose}), "deliver"+whose
 	}
 	for _, device := range d.Backbone {
 		all = append(all, hook{device, out, "leaving"}, hook{device, in, "relay"}, hook{device, in, unwrapping})
@@ -112,7 +120,7 @@ func (p *Path) Attach(d Devices) error {
 		if _, ok := p.attached[h]; ok {
 			continue
 		}
-		if h.program == "emerging" {
+		if h.device == d.Tunnel && h.side == in {
 			if err := keepOrder(h.device); errors.Is(err, unix.ENODEV) {
 				continue
 			} else if err != nil {
@@ -134,7 +142,7 @@ func (p *Path) Attach(d Devices) error {
 }
 
 // keepOrder takes away the tunnel's own queue, in which it merges what it receives.
-// Packets with an entry and without then wait in the same one.
+// Packets with an entry and without then wait in the same one, and none loses its ticket.
 func keepOrder(tunnel int) error {
 	device, err := netlink.LinkByIndex(tunnel)
 	if errors.As(err, new(netlink.LinkNotFoundError)) {
@@ -162,9 +170,10 @@ func (p *Path) load(name string) (object, error) {
 }
 
 // Flush ends every entry. It is to follow each change of routes, of rules, or of the node's own address.
-func (p *Path) Flush(self netip.Addr) error {
+// With byFlow, each of a client's own ports needs an entry of its own from then on.
+func (p *Path) Flush(self netip.Addr, byFlow bool) error {
 	p.epochs++
-	return p.state.first(unix.BPF_MAP_UPDATE_ELEM, encodeState(p.epochs, self))
+	return p.state.first(unix.BPF_MAP_UPDATE_ELEM, encodeState(p.epochs, self, byFlow))
 }
 
 // Packets counts those that had an entry.

@@ -35,11 +35,23 @@ func (h ip) sourcePort() field      { return h.part(h.size, asm.Half) }
 func (h ip) destinationPort() field { return h.part(h.size+2, asm.Half) }
 func (h ip) keySize() int16         { return keyAddresses + h.addressesSize() }
 
-// forwardable leaves out what the kernel would not simply pass on. IPv6 has its
-// fragments and options in further headers, which are neither TCP nor UDP.
+// plain jumps for another version, for fragments and for options. IPv6 has those
+// in further headers, which are neither TCP nor UDP.
+func (h ip) plain(otherwise string) code {
+	return addr.Pick(h.family,
+		join(h.is(0x45, otherwise), h.part(ipFragment, asm.Half).load(asm.R1), code{asm.JSet.Imm(asm.R1, network16(0x3fff), otherwise)}),
+		join(h.load(asm.R1), code{asm.RSh.Imm(asm.R1, 4), asm.JNE.Imm(asm.R1, 6, otherwise)}))
+}
+
+// at is the same kind of header in another place.
+func (h ip) at(header field) ip {
+	h.field = header
+	return h
+}
+
+// forwardable leaves out what the kernel would not simply pass on.
 func (h ip) forwardable() code {
-	version6 := join(h.load(asm.R1), code{asm.RSh.Imm(asm.R1, 4), asm.JNE.Imm(asm.R1, 6, toKernel)})
-	return join(addr.Pick(h.family, whole(h.field), version6), h.part(h.hopsAt, asm.Byte).load(asm.R1), code{asm.JLE.Imm(asm.R1, 1, toKernel)})
+	return join(h.plain(toKernel), h.part(h.hopsAt, asm.Byte).load(asm.R1), code{asm.JLE.Imm(asm.R1, 1, toKernel)})
 }
 
 // class puts the DSCP and the ECN bits in R1.
@@ -48,13 +60,18 @@ func (h ip) class() code {
 		join(h.part(0, asm.Half).load(asm.R1), code{asm.HostTo(asm.BE, asm.R1, asm.Half), asm.RSh.Imm(asm.R1, 4)}))
 }
 
-// countHop lowers the time to live of the header at an offset in the packet, and mends any checksum.
-func (h ip) countHop(offset int32) code {
-	hops, checksum := h.part(h.hopsAt, asm.Byte), h.part(ipChecksum, asm.Half)
-	return join(
+// hopSize is the start of a header, in which a hop changes something.
+const hopSize = 12
+
+// countHop copies the start of the header with a lower time to live, and any checksum mended.
+func (h ip) countHop(to field) (c code) {
+	for at := int16(0); at < hopSize; at += 4 {
+		c = join(c, h.part(at, asm.Word).copyTo(to.part(at, asm.Word)))
+	}
+	hops, checksum := to.part(h.hopsAt, asm.Byte), to.part(ipChecksum, asm.Half)
+	return join(c,
 		hops.load(asm.R1), code{asm.Sub.Imm(asm.R1, 1)}, hops.store(asm.R1),
 		when(h == ipv4, checksum.load(asm.R1), code{asm.Add.Imm(asm.R1, network16(0x0100))}, fold, checksum.store(asm.R1)),
-		write(offset+int32(h.hopsAt), hops, addr.Pick[int32](h.family, 4, 1)),
 	)
 }
 

@@ -37,31 +37,31 @@ const (
 
 // The stack, besides the headers that have come in.
 var (
-	scratch     = field{stack, -8, asm.Word}
-	key         = field{stack, -96 - maxKeySize, asm.DWord}
-	headers     = key.part(-headersSize, asm.DWord)
-	outEthernet = headers.part(6, asm.Byte)
-	outIP       = outEthernet.part(ethernetSize, asm.Byte)
-	tunnelKey   = headers.part(-48, asm.Byte) // struct bpf_tunnel_key
+	scratch      = field{stack, -8, asm.Word}
+	onWire       = field{stack, -4, asm.Word} // see measure
+	key          = field{stack, -96 - maxKeySize, asm.DWord}
+	headers      = key.part(-headersSize, asm.DWord)
+	outEthernet  = headers.part(6, asm.Byte)
+	outIP        = outEthernet.part(ethernetSize, asm.Byte)
+	tunnelKey    = headers.part(-48, asm.Byte) // struct bpf_tunnel_key
+	batchHeaders = tunnelKey.part(-batchHeadersSize, asm.Byte)
 )
 
 // whole leaves out fragments, and headers with options.
-func whole(header field) code {
-	return join(header.must(0x45), header.part(ipFragment, asm.Half).load(asm.R1), code{asm.JSet.Imm(asm.R1, network16(0x3fff), toKernel)})
-}
+func whole(header field) code { return ipv4.at(header).plain(toKernel) }
 
 // repeat is the program that does a step for a packet with an entry, and asks for one
 // otherwise. It takes the step as it is for each family.
 func (t tables) repeat(steps ...step) code {
 	first := steps[0]
-	// A step that unwraps comes second on its links, and must leave the relay's ticket alone.
-	c := join(code{asm.Mov.Reg(packet, asm.R1)}, when(!first.unwraps, packetTicket.clear()), packetHasVLAN.must(0))
+	// A step that ends the tunnel comes second on a packet's way, and must leave the first one's ticket alone.
+	c := join(code{asm.Mov.Reg(packet, asm.R1)}, when(first.wraps || first.relays, packetTicket.clear()), packetHasVLAN.must(0))
 	for i, s := range steps {
 		other := toKernel
 		if i+1 < len(steps) {
 			other = steps[i+1].label("step")
 		}
-		c = join(c, labelled(s.label("step"), s.read(other)), t.findState(), s.makeKey(), t.findEntry(s.ip), s.rewrite(), when(s.counts, t.tally(s)), t.send(s), t.ask(s), leave(verdictNext))
+		c = join(c, labelled(s.label("step"), s.read(other)), t.findState(), s.makeKey(), s.measure(), t.findEntry(s.ip), s.rewrite(), when(s.counts, t.tally(s)), t.send(s), t.ask(s), leave(verdictNext))
 	}
 	return join(c, end(toKernel, verdictNext), when(first.end != emerges, end(toDrop, verdictDrop)))
 }
@@ -72,6 +72,7 @@ func (t tables) send(s step) code {
 		side = unix.BPF_F_INGRESS
 	}
 	return join(
+		packetTicket.clear(), // an earlier step's entry is not earned the short way
 		code{asm.Mov.Imm(asm.R1, 0)}, lookUp(t.repeated), code{
 			asm.LoadMem(asm.R1, asm.R0, 0, asm.DWord), asm.Add.Imm(asm.R1, 1), asm.StoreMem(asm.R0, 0, asm.R1, asm.DWord),
 		},
@@ -87,10 +88,10 @@ func (s step) read(other string) code {
 		when(s.unwraps, packetProtocol.must(network16(unix.ETH_P_IP))),
 		packetLength.load(frame), blank(s.tunnel(), tunnelSize+int16(withPorts)),
 		when(s.received, packetType.must(unix.PACKET_HOST)),
-		when(s.received && !s.unwraps, read(0, s.ethernet(), ethernetSize+withPorts)),
+		when(!s.bare && !s.unwraps, read(0, s.ethernet(), ethernetSize+withPorts)),
 		when(s.unwraps, read(ethernetSize, s.tunnel(), tunnelSize+withPorts), code{asm.Sub.Imm(frame, tunnelSize)},
 			s.tunnel().part(gpeFlags, asm.Word).is(network32(s.gpe), other)),
-		when(!s.received, read(0, s.field, withPorts), code{asm.Add.Imm(frame, ethernetSize)}),
+		when(s.bare, read(0, s.field, withPorts), code{asm.Add.Imm(frame, ethernetSize)}),
 		when(s.wraps, code{asm.Add.Imm(frame, tunnelSize)}),
 		when(s.received, s.forwardable()),
 	)
@@ -121,14 +122,14 @@ func (s step) rewrite() code {
 	if s.wraps {
 		c = join(c, tunnelHeader(), code{
 			asm.Mov.Imm(asm.R2, tunnelSize), asm.Mov.Imm(asm.R3, unix.BPF_ADJ_ROOM_MAC),
-			asm.Mov.Imm(asm.R4, unix.BPF_F_ADJ_ROOM_ENCAP_L3_IPV4|unix.BPF_F_ADJ_ROOM_ENCAP_L4_UDP),
+			asm.Mov.Imm(asm.R4, unix.BPF_F_ADJ_ROOM_ENCAP_L3_IPV4|unix.BPF_F_ADJ_ROOM_ENCAP_L4_UDP|unix.BPF_F_ADJ_ROOM_FIXED_GSO),
 		}, try(asm.FnSkbAdjustRoom, failed))
 		size, failed = size+tunnelSize, toDrop
 	}
 	return join(c,
-		when(!s.received, code{asm.Mov.Imm(asm.R2, ethernetSize), asm.Mov.Imm(asm.R3, 0)}, try(asm.FnSkbChangeHead, failed)),
-		write(0, outEthernet, size),
-		when(s.received, s.countHop(size)),
+		when(s.bare, code{asm.Mov.Imm(asm.R2, ethernetSize), asm.Mov.Imm(asm.R3, 0)}, try(asm.FnSkbChangeHead, failed)),
+		when(s.received, s.countHop(outEthernet.part(int16(size), asm.Byte)), write(0, outEthernet, size+hopSize)),
+		when(!s.received, write(0, outEthernet, size)),
 	)
 }
 

@@ -30,10 +30,11 @@ const (
 // A step is a stretch of the kernel's forwarding that can be repeated.
 type step struct {
 	ip
-	// received says that the packet comes from a link, with an Ethernet header.
-	// The others say that it enters or leaves the tunnel.
-	received, wraps, unwraps bool
-	end                      ending
+	// received says that the packet has yet to be routed, and bare that it has no Ethernet header.
+	received, bare bool
+	// These say that it enters the tunnel, stays in it, or leaves it.
+	wraps, relays, unwraps bool
+	end                    ending
 	// counts says that the packet is part of a client's usage here.
 	counts bool
 	// describe completes the key.
@@ -42,7 +43,7 @@ type step struct {
 
 // relay takes a packet from one backbone link to another.
 func relay() step {
-	return step{ip: ipv4, received: true, describe: join(
+	return step{ip: ipv4, received: true, relays: true, describe: join(
 		ipv4.destination().load(asm.R1), stateSelf.load(asm.R2), code{asm.JEq.Reg(asm.R1, asm.R2, toKernel)},
 		byHosts(ipv4, ipv4.destinationPort()),
 	)}
@@ -50,21 +51,21 @@ func relay() step {
 
 // outsideMesh goes on with then if an address is not the mesh's.
 func outsideMesh(h ip, address field, mesh netip.Prefix, then code) (c code) {
-	outside, mask, network := h.label("outside"), net.CIDRMask(mesh.Bits(), mesh.Addr().BitLen()), mesh.Addr().AsSlice()
+	differs, mask, network := h.label("outside"), net.CIDRMask(mesh.Bits(), mesh.Addr().BitLen()), mesh.Addr().AsSlice()
 	for at := 0; 8*at < mesh.Bits(); at += 4 {
 		c = join(c, address.part(int16(at), asm.Word).load(asm.R1), code{
 			asm.And.Imm32(asm.R1, int32(binary.NativeEndian.Uint32(mask[at:]))),
-			asm.JNE.Imm32(asm.R1, int32(binary.NativeEndian.Uint32(network[at:])), outside),
+			asm.JNE.Imm32(asm.R1, int32(binary.NativeEndian.Uint32(network[at:])), differs),
 		})
 	}
-	return join(c, code{asm.Ja.Label(toKernel)}, labelled(outside, then))
+	return join(c, code{asm.Ja.Label(toKernel)}, labelled(differs, then))
 }
 
 // admit takes a client's packet to its gateway. One for another client may need a copy or a clamp.
 func admit(h ip, mesh netip.Prefix) step {
 	return step{ip: h, received: true, wraps: true, counts: true, end: addr.Pick(h.family, leavesWrapped, leavesWrapped6), describe: join(
 		outsideMesh(h, h.destination(), mesh, byHosts(h, h.destinationPort())),
-		h.sourcePort().copyTo(key.part(keyOwnPort, asm.Half)), // each flow may have a gateway of its own
+		h.sourcePort().load(asm.R1), stateOwnPort.load(asm.R2), code{asm.And.Reg(asm.R1, asm.R2)}, key.part(keyOwnPort, asm.Half).store(asm.R1),
 		h.ethernet().part(ethernetSource, asm.Word).copyTo(key.part(keySender, asm.Word)),
 		h.ethernet().part(ethernetSource+4, asm.Half).copyTo(key.part(keySender+4, asm.Half)),
 	)}
@@ -72,15 +73,28 @@ func admit(h ip, mesh netip.Prefix) step {
 
 // deliver takes a packet from a backbone link, and out of the tunnel, to a client.
 func deliver(h ip) step {
-	const dnsPort = 53 // the source of such an answer depends on the socket that asked
-	noAnswer := join(h.sourcePort().load(asm.R1), code{asm.JEq.Imm(asm.R1, network16(dnsPort), toKernel)})
-	return step{ip: h, received: true, unwraps: true, counts: true, end: addr.Pick(h.family, leaves, leaves6), describe: join(bySender(h), noAnswer, byHosts(h, h.sourcePort()))}
+	s := toClient(h, bySender(h))
+	s.unwraps = true
+	return s
 }
 
-// deliverFromOutside is deliver for all but other clients' packets.
-func deliverFromOutside(h ip, mesh netip.Prefix) step {
-	s := deliver(h)
-	s.describe = outsideMesh(h, h.part(h.addressesAt, asm.Word), mesh, s.describe)
+// deliverBatch takes a batch from the tunnel device to a client. Only that device can unwrap
+// one: a program would leave it marked as tunnelled, and a network card would cut it wrongly.
+func deliverBatch(h ip) step {
+	s := toClient(h, join(packetMark.must(0), packetBatchSize.load(asm.R1), code{asm.JEq.Imm(asm.R1, 0, toKernel)}))
+	s.bare = true
+	return s
+}
+
+func toClient(h ip, describe code) step {
+	const dnsPort = 53 // the source of such an answer depends on the socket that asked
+	noAnswer := join(h.sourcePort().load(asm.R1), code{asm.JEq.Imm(asm.R1, network16(dnsPort), toKernel)})
+	return step{ip: h, received: true, counts: true, end: addr.Pick(h.family, leaves, leaves6), describe: join(describe, noAnswer, byHosts(h, h.sourcePort()))}
+}
+
+// fromOutside narrows a step to all but other clients' packets.
+func (s step) fromOutside(mesh netip.Prefix) step {
+	s.describe = outsideMesh(s.ip, s.part(s.addressesAt, asm.Word), mesh, s.describe)
 	return s
 }
 
@@ -92,7 +106,7 @@ func unwrap(h ip) step {
 // wrap takes a packet that a gateway has routed into the tunnel to a backbone link.
 func wrap(h ip) step {
 	const local, remote, size = 4, 28, 44 // the helper names them as a receiver would
-	return step{ip: h, wraps: true, describe: join(
+	return step{ip: h, bare: true, wraps: true, describe: join(
 		blank(tunnelKey, size), tunnelKey.address(asm.R2), code{asm.Mov.Imm(asm.R3, size), asm.Mov.Imm(asm.R4, 0)}, try(asm.FnSkbGetTunnelKey, toKernel),
 		tunnelKey.part(local, asm.Word).load(asm.R1), key.part(keyAddresses, asm.Word).storeBigEndian(asm.R1),
 		tunnelKey.part(remote, asm.Word).load(asm.R1), key.part(keyAddresses+4, asm.Word).storeBigEndian(asm.R1),

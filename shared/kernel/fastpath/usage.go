@@ -24,7 +24,7 @@ const (
 func (t tables) tally(s step) code {
 	size := addr.Pick(s.family, asm.Word, asm.DWord)
 	client, direction, added := s.part(s.addressesAt, size), int16(0), int32(ethernetSize+tunnelSize)
-	if s.unwraps {
+	if !s.wraps {
 		client, direction, added = s.destination().part(0, size), 8, ethernetSize
 	}
 	known, counted := s.label("known"), s.label("counted")

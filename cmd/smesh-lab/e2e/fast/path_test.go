@@ -58,7 +58,7 @@ func TestFlushEndsAnEntryAtOnce(t *testing.T) {
 		for range 50 {
 			w.cross([]byte("earn an entry"))
 		}
-		must(t, path.Flush(self))
+		must(t, path.Flush(self, false))
 		w.send([]byte("late"))
 	}
 	w.cross([]byte("the last"))
