@@ -137,7 +137,7 @@ func (n *NAT) trespassing(l Layout) []nft.Chain {
 		return nil
 	}
 	return []nft.Chain{
-		{Name: "reserved", Hook: nftables.ChainHookPostrouting, Priority: afterNAT - 1, Rules: []nft.Rule{
+		{Name: "reserved", Hook: nftables.ChainHookPostrouting, Priority: beforeMirror - 1, Rules: []nft.Rule{
 			nft.Of(outbound, state(expr.CtStateBitNEW), n.Src.Is(l.Uplink.Addr().AsSlice()...), nft.Goto("trespassing")),
 		}},
 		{Name: "trespassing", Rules: rules},

@@ -51,20 +51,19 @@ func Anchor() (release func(), err error) {
 	})
 }
 
-// wiredChains keep the wired links' port inside WireGuard, and their packets out of conntrack.
-func wiredChains() []nft.Chain {
+// wiredTable keeps the wired links' port inside WireGuard, and their packets out of conntrack.
+func wiredTable() nft.Table {
 	const beforeReassembly nftables.ChainPriority = -450
-	ipv6 := nft.Meta(expr.MetaKeyNFPROTO, 1).Is(unix.NFPROTO_IPV6)
 	spare := func(device nft.Field) []nft.Rule {
-		return []nft.Rule{nft.Of(ipv6, device.Named(kernel.WireGuardDevice), nft.Protocol.IsNot(unix.IPPROTO_ICMPV6), nft.Notrack)}
+		return []nft.Rule{nft.Of(device.Named(kernel.WireGuardDevice), nft.Protocol.IsNot(unix.IPPROTO_ICMPV6), nft.Notrack)}
 	}
-	return []nft.Chain{
+	return nft.Table{TableID: nft.TableID{Family: nftables.TableFamilyIPv6, Name: "smesh_wired"}, Chains: []nft.Chain{
 		{Name: "prerouting", Hook: nftables.ChainHookPrerouting, Priority: beforeReassembly, Rules: spare(nft.In)},
 		{Name: "output", Hook: nftables.ChainHookOutput, Priority: beforeReassembly, Rules: spare(nft.Out)},
 		{Name: "input", Hook: nftables.ChainHookInput, Rules: []nft.Rule{
-			nft.Of(ipv6, nft.UDPTo(wired.LinkPort), nft.In.NotNamed(kernel.WireGuardDevice), nft.Drop),
+			nft.Of(nft.UDPTo(wired.LinkPort), nft.In.NotNamed(kernel.WireGuardDevice), nft.Drop),
 		}},
-	}
+	}}
 }
 
 // guards keeps clients and the uplink away from this machine, and private
@@ -110,6 +109,7 @@ func (n *NAT) guards(l Layout) []nft.Chain {
 		{Name: "unsolicited", Rules: []nft.Rule{nft.Of(listening, nft.Return), nft.Of(udp, nft.Drop), nft.Of(tcp, nft.Drop)}},
 		{Name: "postrouting", Hook: nftables.ChainHookPostrouting, Priority: afterNAT, Rules: []nft.Rule{
 			nft.Of(nft.Out.Named(uplink), nft.Goto("leaving")),
+			nft.If(l.Uplink.IsValid(), n.Dst.Is(n.mirror.AsSlice()...), nft.Goto("mirror")),
 		}},
 		{Name: "leaving", Rules: []nft.Rule{
 			nft.If(guarded && !n.routed, notOwn(n.Src), nft.Count, nft.Drop),

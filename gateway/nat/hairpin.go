@@ -50,8 +50,7 @@ func (n *NAT) hairpin(l Layout) []nft.Chain {
 	}
 	return []nft.Chain{
 		{Name: "hairpin", Hook: nftables.ChainHookPrerouting, Priority: *nftables.ChainPriorityNATDest + 1, Type: nftables.ChainTypeNAT, Rules: turn},
-		{Name: "mirror", Hook: nftables.ChainHookPostrouting, Priority: afterNAT + 1, Rules: []nft.Rule{
-			nft.Of(n.Dst.IsNot(other...), nft.Accept),
+		{Name: "mirror", Rules: []nft.Rule{
 			nft.Of(n.ICMP, state(expr.CtStateBitRELATED), quote(n.atSource, own), quote(n.atTarget(), other)),
 			nft.Of(constant(nft.Register, other), n.setSrc, constant(nft.Register, own), n.setDst),
 		}},

@@ -62,7 +62,7 @@ func Limit(k *kernel.Kernel, plan addr.Plan, flows int) {
 	stations := func(name string, timeout time.Duration) nftables.Set {
 		return nftables.Set{Name: name, KeyType: nftables.TypeMark, KeyByteOrder: binaryutil.NativeEndian, Dynamic: true, HasTimeout: timeout > 0, Timeout: timeout}
 	}
-	t := nft.Table{TableID: common, Sets: []nftables.Set{stations(setFlows, 0), stations(setCrowded, time.Minute)}, Chains: wiredChains()}
+	t := nft.Table{TableID: common, Sets: []nftables.Set{stations(setFlows, 0), stations(setCrowded, time.Minute)}}
 	var fresh []nft.Rule
 	for _, space := range plan.Spaces() {
 		d := dialectOf(space)

@@ -81,6 +81,7 @@ func New(k *kernel.Kernel, plan addr.Plan, space addr.Space, settings config.Upl
 		forwards: map[owner.Flow]addr.NodeID{}, roamed: map[netip.Addr]int{},
 	}
 	if n.Family == addr.IPv4 {
+		k.SetTable(wiredTable())
 		k.Route(settings.Interface)
 		dataplane.Forward(k, plan, settings.Interface)
 	} else if settings.IPv6 != config.IPv6Off {

@@ -117,7 +117,7 @@ func (n *NAT) portsTable(l Layout) nft.Table {
 			nft.Of(udp, high),
 			nft.Of(tcp, high),
 		)},
-		{Name: "postrouting", Hook: nftables.ChainHookPostrouting, Priority: afterNAT, Rules: renewing(n.Src.Is(l.Uplink.Addr().AsSlice()...), nft.Renew(setTaken, public...))},
+		{Name: "postrouting", Hook: nftables.ChainHookPostrouting, Priority: beforeMirror, Rules: renewing(n.Src.Is(l.Uplink.Addr().AsSlice()...), nft.Renew(setTaken, public...))},
 	}
 	t.Chains = append(t.Chains, n.trespassing(l)...)
 	return t

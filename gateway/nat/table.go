@@ -60,6 +60,8 @@ const (
 	afterGuards nftables.ChainPriority = -290
 	// afterNAT sees packets as they will leave.
 	afterNAT nftables.ChainPriority = 110
+	// beforeMirror sees hairpins so too, which the main table then turns round.
+	beforeMirror = afterNAT - 1
 
 	// A station with more unknown packets than this is flooding.
 	heldPerSecond = 5000

@@ -45,6 +45,8 @@ type Plane struct {
 	online  netip.Addr // the alias, once the machine has it
 	devices []string   // those that carry the node's address
 	nodes   map[netip.Addr]bool
+	// copies is set for good by the first steered router, so that a lost link rebuilds no table.
+	copies bool
 	// families has IPv6 after IPv4, unless that is off or the node a relay.
 	families []*family
 	// bridged and barred are the elements of the bridges' sets.
@@ -154,7 +156,7 @@ func (p *Plane) Update(change linkstate.Change, gateways, gateways6 choice.Choic
 // followGateways takes a family's choice. DNS is IPv4's gateway's in both, since it needs no IPv6 uplink.
 func (p *Plane) followGateways(f *family, gateways choice.Choice, dns addr.NodeID) {
 	self := p.view.Self().ID
-	p.setTables(f, layout{mtu: p.view.MTU(), self: p.self, translates: gateways.Nearest == self, resolves: dns == self})
+	p.setTables(f, layout{mtu: p.view.MTU(), self: p.self, translates: gateways.Nearest == self, resolves: dns == self, copies: p.copies})
 	if !p.serves() {
 		return
 	}
@@ -197,6 +199,7 @@ func (p *Plane) routeNodes() {
 	for peer := range p.view.Reachable() {
 		a := peer.Address
 		p.kernel.SetElement(ipv4, setNodes, a.AsSlice(), nil)
+		p.copies = p.copies || p.hasClients() && peer.Mode == wire.Steered
 		if nodes[a] { // ourselves, or the loser of a collision
 			continue
 		}

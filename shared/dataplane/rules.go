@@ -68,12 +68,17 @@ type layout struct {
 	self netip.Addr
 	// translates and resolves say that this node is its own clients' gateway, and their DNS server.
 	translates, resolves bool
+	// copies says that a client may have two routers at once.
+	copies bool
 }
 
 var backbone = interfaces(setBackbone)
 
+// maxInterfaces is stated, because that gets a plain hash table, which is quicker than one that grows.
+const maxInterfaces = 1024
+
 func interfaces(name string) nftables.Set {
-	return nftables.Set{Name: name, KeyType: nftables.TypeIFName, KeyByteOrder: binaryutil.NativeEndian}
+	return nftables.Set{Name: name, KeyType: nftables.TypeIFName, KeyByteOrder: binaryutil.NativeEndian, Size: maxInterfaces}
 }
 
 // closeGates wants nothing forwarded from our interfaces, until the mesh is known.
@@ -98,7 +103,6 @@ func (p *Plane) setTables(f *family, l layout) {
 	f.layout = l
 	table := nft.Table{TableID: f.table, Sets: f.sets(), Chains: slices.Concat(p.hookChains(f), p.accessChains(f))}
 	if f.is4() {
-		// A stated size gets a plain hash table, which is quicker than one that grows.
 		nodes := nftables.Set{Name: setNodes, KeyType: nftables.TypeIPAddr, Size: 2 * linkstate.MaxNodes}
 		table.Sets = slices.Concat(table.Sets, []nftables.Set{nodes, heard, pinged, f.recent(setBusy, linkstate.TrafficEvery), share(setSeeking, time.Second/4)}, onLinkSets())
 		table.Chains = slices.Concat(table.Chains, p.backboneChains(), p.ownChains(), p.onLinkChains())
@@ -160,19 +164,22 @@ func (p *Plane) backboneChains() []nft.Chain {
 }
 
 func (p *Plane) hookChains(f *family) []nft.Chain {
-	fromTunnel, notBeneath := nft.In.Named(kernel.TunnelDevice), p.beneathPorts(nft.Drop)
+	notBeneath := p.beneathPorts(nft.Drop)
 	notToLinkLocal := when(f.is6(), p.onPorts(nft.In, f.Dst.Within(linkLocal), nft.Drop))
 	return []nft.Chain{
 		{Name: "prerouting", Hook: nftables.ChainHookPrerouting, Priority: beforeRaw, Rules: slices.Concat(
 			p.onPorts(nft.In, nft.Goto("from_client")),
 			[]nft.Rule{
 				nft.If(f.is4(), p.toNode(), nft.Goto("to_node")),
-				nft.Of(fromTunnel, nft.Member(setBlocked, f.SrcClient), nft.Drop), // its router may be too old to know
-				nft.Of(fromTunnel, nft.Member(setClients, f.DstClient), nft.Notrack, nft.Accept),
-				nft.If(f.is4(), fromTunnel, p.toAlias(), nft.Accept),
-				nft.If(!p.gateway, fromTunnel, nft.Drop),
+				nft.Of(nft.In.Named(kernel.TunnelDevice), nft.Goto("from_tunnel")),
 			},
 			p.beneathPorts(nft.Goto("from_client")))}, // see Port.names
+		{Name: "from_tunnel", Rules: []nft.Rule{
+			nft.Of(nft.Member(setBlocked, f.SrcClient), nft.Drop), // its router may be too old to know
+			nft.Of(f.Dst.Within(f.Prefix), nft.Member(setClients, f.DstClient), nft.Notrack, nft.Accept),
+			nft.If(f.is4(), p.toAlias(), nft.Accept),
+			nft.If(!p.gateway, nft.Drop),
+		}},
 		{Name: "input", Hook: nftables.ChainHookInput, Priority: beforeFilter, Rules: slices.Concat(
 			[]nft.Rule{nft.If(f.is4(), p.toNode(), nft.Accept)}, // prerouting has seen where it came from
 			closedPorts(f.Family),
@@ -188,7 +195,7 @@ func (p *Plane) hookChains(f *family) []nft.Chain {
 			when(f.is4(), notBeneath),
 			when(p.watchesTraffic(), p.onPorts(nft.Out, nft.Once(setActive, f.DstClient), upcall(UpcallToClient))),
 			// Copies are made where a packet enters the mesh, and only there.
-			[]nft.Rule{nft.If(p.hasClients(), nft.In.NotNamed(kernel.TunnelDevice), nft.Mapped(mapSecond, f.DstClient), nft.Dup)})},
+			[]nft.Rule{nft.If(f.layout.copies, nft.In.NotNamed(kernel.TunnelDevice), nft.Mapped(mapSecond, f.DstClient), nft.Dup)})},
 	}
 }
 

@@ -288,7 +288,7 @@ func (t *tables) queueContents(layout nft.Table) error {
 	for i, c := range layout.Chains {
 		for _, rule := range c.Rules {
 			if len(rule) > 0 {
-				t.conn.AddRule(&nftables.Rule{Table: table, Chain: chains[i], Exprs: rule})
+				t.conn.AddRule(&nftables.Rule{Table: table, Chain: chains[i], Exprs: rule.In(table.Family)})
 			}
 		}
 	}

@@ -48,6 +48,8 @@ var (
 	DstPort  = Payload(expr.PayloadBaseTransportHeader, 2, 2)
 	ICMPType = Payload(expr.PayloadBaseTransportHeader, 0, 1)
 	TCPFlags = Payload(expr.PayloadBaseTransportHeader, 13, 1)
+
+	protocol4 = Payload(expr.PayloadBaseNetworkHeader, 9, 1)
 )
 
 func onEthernet(f Field) Field {

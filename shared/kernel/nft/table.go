@@ -44,6 +44,18 @@ type Chain struct {
 // Rule is a rule, or a part of one. An empty rule is left out of its chain.
 type Rule []expr.Any
 
+// In returns the rule as it is quickest in a family of tables. IPv4 has the protocol at
+// a fixed place, and the kernel reads such a field without a call.
+func (r Rule) In(family nftables.TableFamily) Rule {
+	r = slices.Clone(r)
+	for i, e := range r {
+		if m, ok := e.(*expr.Meta); ok && m.Key == expr.MetaKeyL4PROTO && family == nftables.TableFamilyIPv4 {
+			r[i] = protocol4.load(m.Register)
+		}
+	}
+	return r
+}
+
 // Of joins parts into a rule.
 func Of(parts ...Rule) Rule { return slices.Concat(parts...) }
 
