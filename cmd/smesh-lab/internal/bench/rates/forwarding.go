@@ -31,6 +31,8 @@ const (
 func onLines(r *bench.Run, offloads bool, use func([]*lab.Lab) error) error {
 	s := bench.Line()
 	s.NoOffloads = !offloads
+	// The lab's air would copy to a second radio what is sent to the virtual MAC, and nothing of the baselines'.
+	s.Nodes[0].Relay = true
 	slow := s
 	slow.Settings = scenario.Settings{"mesh.fast_path": "never"}
 	return besidePlain(r, s, routeChain, func(mesh, routed *lab.Lab) error {
