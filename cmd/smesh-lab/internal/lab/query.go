@@ -3,6 +3,7 @@ package lab
 import (
 	"fmt"
 	"slices"
+	"sync"
 	"time"
 
 	"smesh/shared/node/control"
@@ -66,11 +67,21 @@ func (l *Lab) Routers() []*Node {
 // AwaitMesh waits until each of the nodes is ready and reaches all the others,
 // and has chosen a gateway if there is one among them.
 func (l *Lab) AwaitMesh(limit time.Duration, nodes ...*Node) error {
+	const atOnce = 16 // on a busy machine, each answer waits long for its turn
 	waiting := nodes
 	return l.Await(limit, func() error {
-		for ; len(waiting) > 0; waiting = waiting[1:] {
-			if err := waiting[0].reaches(nodes); err != nil {
-				return err
+		for count := 1; len(waiting) > 0; count = min(2*count, atOnce) {
+			errs := make([]error, min(count, len(waiting)))
+			var asking sync.WaitGroup
+			for i := range errs {
+				asking.Go(func() { errs[i] = waiting[i].reaches(nodes) })
+			}
+			asking.Wait()
+			for _, err := range errs {
+				if err != nil {
+					return err
+				}
+				waiting = waiting[1:]
 			}
 		}
 		return nil
