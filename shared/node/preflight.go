@@ -53,7 +53,7 @@ func checkNoPort(setting, name string) error {
 	if err != nil {
 		return nil // it is taken when it appears
 	}
-	if master, err := netlink.LinkByIndex(link.Attrs().MasterIndex); err == nil && master.Type() == "bridge" {
+	if master := host.Master(link); master != nil && master.Type() == "bridge" {
 		return fmt.Errorf("%s: %s is a port of the bridge %s, which takes all its packets: name the bridge, or take the port out of it",
 			setting, name, master.Attrs().Name)
 	}
@@ -63,8 +63,11 @@ func checkNoPort(setting, name string) error {
 // checkBridgeFilter refuses the one set-up in which NAT cannot work. The switch
 // is not ours to turn off, because another firewall may rely on it.
 func checkBridgeFilter(s config.Settings, port config.Port) error {
+	if s.Uplink.Interface == "" || s.Access.Mode != config.Associated {
+		return nil
+	}
 	link, err := netlink.LinkByName(port.Interface)
-	if err != nil || link.Type() != "bridge" || s.Uplink.Interface == "" || s.Access.Mode != config.Associated {
+	if err != nil || link.Type() != "bridge" {
 		return nil
 	}
 	if value, _ := os.ReadFile("/proc/sys/net/bridge/bridge-nf-call-iptables"); strings.TrimSpace(string(value)) != "1" {

@@ -32,9 +32,9 @@ func TakeoverBy(port config.Port, mesh netip.Prefix) error {
 	if err != nil {
 		return nil // what does not exist is nobody's way in
 	}
-	why := Managed(name, mesh)
-	if bridge, err := netlink.LinkByIndex(link.Attrs().MasterIndex); err == nil && why == "" {
-		if why = Managed(bridge.Attrs().Name, mesh); why != "" {
+	why := managed(link, mesh)
+	if bridge := Master(link); bridge != nil && why == "" {
+		if why = managed(bridge, mesh); why != "" {
 			why = "is a port of " + bridge.Attrs().Name + ", which " + why
 		}
 	}
@@ -48,6 +48,16 @@ func TakeoverBy(port config.Port, mesh netip.Prefix) error {
 	return fmt.Errorf("%s: %s %s, so this host may be managed through it, and the mesh would lock its owner out: "+
 		"make a bridge for clients, with no address (%s), move their radios or ports into it, and name br-%s",
 		port.Setting(), name, why, strings.ReplaceAll(bridgeRecipe(), "access", bridge), bridge)
+}
+
+// Master returns the device that a link is a port of, or nil.
+func Master(link netlink.Link) netlink.Link {
+	if index := link.Attrs().MasterIndex; index != 0 {
+		if master, err := netlink.LinkByIndex(index); err == nil {
+			return master
+		}
+	}
+	return nil
 }
 
 func bridgeRecipe() string {
@@ -67,6 +77,10 @@ func Managed(name string, mesh netip.Prefix) (why string) {
 	if err != nil {
 		return ""
 	}
+	return managed(link, mesh)
+}
+
+func managed(link netlink.Link, mesh netip.Prefix) (why string) {
 	here, elsewhere := ownAddresses(link.Attrs().Index, mesh)
 	if len(here) == 0 {
 		return ""
