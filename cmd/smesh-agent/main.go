@@ -2,7 +2,9 @@
 package main
 
 import (
+	"os"
 	"runtime"
+	"runtime/debug"
 
 	"smesh/agent"
 	"smesh/packaging/openwrt"
@@ -15,5 +17,9 @@ import (
 func main() {
 	// An agent is one event loop. A second processor would only add wake-ups.
 	runtime.GOMAXPROCS(1)
+	// A router lacks memory more than time, and the default lets even a small heap grow to 4 MiB.
+	if os.Getenv("GOGC") == "" {
+		debug.SetGCPercent(50)
+	}
 	cli.Main(config.Agent, func(n *node.Node, _ *trust.Service) error { return agent.Start(n) }, cli.Setup(openwrt.Scripts))
 }
