@@ -15,12 +15,13 @@ const radioPoll = 2 * time.Second
 
 // backbone is the interfaces on which the node meets others.
 type backbone struct {
-	kernel   *kernel.Kernel
-	machine  *linkstate.Machine
-	plane    *dataplane.Plane
-	kinds    map[linkstate.Interface]linkstate.Kind
-	senders  senders
-	watchers []func()
+	kernel    *kernel.Kernel
+	machine   *linkstate.Machine
+	plane     *dataplane.Plane
+	kinds     map[linkstate.Interface]linkstate.Kind
+	trafficAt time.Time
+	senders   senders
+	watchers  []func()
 }
 
 // AddLink makes an interface part of the backbone for the rest of this run. It
@@ -117,12 +118,18 @@ type senders struct {
 
 // noteTraffic takes the kernel's upcall for a tunnelled packet.
 func (b *backbone) noteTraffic(now time.Time, l kernel.Logged) {
+	b.trafficAt = now
 	_, dst := l.Addresses()
 	for p := range b.machine.View().Reachable() {
 		if p.Address == dst {
 			b.machine.Traffic(now, p.ID)
 		}
 	}
+}
+
+// tunnels reports whether tunnelled packets have been passing lately.
+func (b *backbone) tunnels(now time.Time) bool {
+	return now.Sub(b.trafficAt) < 4*linkstate.TrafficEvery
 }
 
 // collectArrivals tells the machine, when it asks, which links have brought client packets.

@@ -29,6 +29,7 @@ type fastPath struct {
 		View() *linkstate.View
 		Add(counter string, amount uint64)
 		byFlow() bool
+		tunnels(now time.Time) bool
 	}
 	options Options
 
@@ -42,8 +43,11 @@ type fastPath struct {
 	packets uint64
 }
 
-// busy reports on the time since its last call.
+// busy reports on the time since the last count. That is costly, so an idle router takes none.
 func (f *fastPath) busy(now time.Time) bool {
+	if f.options.Role != config.Gateway && !f.node.tunnels(now) {
+		return false
+	}
 	forwarded, err := kernel.Forwarded()
 	if err != nil {
 		return false
