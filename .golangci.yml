@@ -60,7 +60,7 @@ linters:
           deny:
             - {pkg: smesh/shared/node$, desc: a part declares what it needs of its node}
         pure:
-          files: ["${base-path}/shared/linkstate/**", "${base-path}/agent/handoff/**", "${base-path}/agent/lease/**", "${base-path}/agent/quality/**", "${base-path}/agent/roaming/**", "${base-path}/agent/discovery/**", "${base-path}/gateway/owner/**", "${base-path}/shared/radio/search/**", "!$test"]
+          files: ["${base-path}/shared/linkstate/**", "${base-path}/shared/directory/**", "${base-path}/agent/handoff/**", "${base-path}/agent/lease/**", "${base-path}/agent/quality/**", "${base-path}/agent/roaming/**", "${base-path}/agent/discovery/**", "${base-path}/gateway/owner/**", "${base-path}/shared/radio/search/**", "!$test"]
           list-mode: lax
           deny:
             - {pkg: net$, desc: protocols do no I/O}

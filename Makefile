@@ -6,7 +6,7 @@ LAB_PACKAGES = iproute2 nftables busybox ethtool
 BENCH_PACKAGES = $(LAB_PACKAGES) babeld
 TEST_PACKAGES = $(LAB_PACKAGES) chromium isc-dhcp-client dhcpcd-base sip-tester avahi-daemon avahi-utils dbus-daemon
 
-PURE = /(linkstate|handoff|owner)$$
+PURE = /(directory|linkstate|handoff|owner)$$
 
 LINT_VERSION = v2.15.0
 LINT = .cache/golangci-lint-$(LINT_VERSION)/golangci-lint

@@ -63,7 +63,7 @@ func Start(n *node.Node) error {
 	}
 	mdns := startDiscovery(n, out)
 	for _, where := range dataplane.Ports(s.Access) {
-		p := &port{Port: where, node: n, kernel: n.Kernel, view: n.View(), plan: n.Plan, server: server, event: event, mdns: mdns}
+		p := &port{Port: where, node: n, directory: n.Directory(), kernel: n.Kernel, view: n.View(), plan: n.Plan, server: server, event: event, mdns: mdns}
 		out.all = append(out.all, p)
 		n.OnClose(p.close)
 		stations{n, s, where, event}.watch()
@@ -97,12 +97,14 @@ func takeUpcalls(n *node.Node, ports ports, event events) {
 			}
 		})
 	}
-	sent := func(m *handoff.Machine, now time.Time, l kernel.Logged, src, _ netip.Addr) {
+	sent := func(_ *handoff.Machine, now time.Time, l kernel.Logged, src, _ netip.Addr) {
 		if p := ports.withDevice(l.Device); p != nil {
-			m.Admit(now, l.From, p.Network, func(now time.Time) {
-				if !m.Sent(now, l.From, p.Network, src) {
-					n.Count("access_forged_source")
-				}
+			p.admit(now, l.From, func(_ *handoff.Machine, now time.Time) {
+				p.knowing(now, wire.LeaseRequest{Address: src}, func(m *handoff.Machine, now time.Time) {
+					if !m.Sent(now, l.From, p.Network, src) {
+						n.Count("access_forged_source")
+					}
+				})
 			})
 		}
 	}
@@ -110,10 +112,17 @@ func takeUpcalls(n *node.Node, ports ports, event events) {
 	on(dataplane.UpcallStranger, sent)
 	on(dataplane.UpcallFromClient, func(m *handoff.Machine, now time.Time, _ kernel.Logged, src, _ netip.Addr) { m.Traffic(now, src) })
 	on(dataplane.UpcallToClient, func(m *handoff.Machine, now time.Time, _ kernel.Logged, _, dst netip.Addr) { m.Traffic(now, dst) })
-	on(dataplane.UpcallUnknown, func(m *handoff.Machine, now time.Time, l kernel.Logged, _, dst netip.Addr) {
-		if !m.Unknown(now, l.From, dst) {
-			n.Count("searches_refused")
-		}
+	on(dataplane.UpcallTalk, func(_ *handoff.Machine, now time.Time, l kernel.Logged, _, dst netip.Addr) {
+		n.Directory().Talk(now, l.From, dst, func(time.Time) {})
+	})
+	on(dataplane.UpcallUnknown, func(_ *handoff.Machine, now time.Time, l kernel.Logged, _, dst netip.Addr) {
+		n.Directory().Talk(now, l.From, dst, func(now time.Time) {
+			event(now, func(m *handoff.Machine) {
+				if dst.Is4() && !m.Unknown(now, l.From, dst) {
+					n.Count("searches_refused")
+				}
+			})
+		})
 	})
 }
 

@@ -37,14 +37,17 @@ func parseARP(f frame) (handoff.ARP, bool) {
 	return heard, sender == f.from && (heard.Reply || p.Operation == arp.OperationRequest)
 }
 
-func (p *port) takeARP(m *handoff.Machine, now time.Time, f frame) {
+func (p *port) takeARP(_ *handoff.Machine, now time.Time, f frame) {
 	heard, ok := parseARP(f)
-	switch heard.Network = p.Network; {
-	case !ok:
+	if heard.Network = p.Network; !ok {
 		p.node.Add("access_malformed", 1)
-	case m.HearARP(now, heard):
-		p.sendARP(heard.From, arp.OperationReply, p.mac(), heard.Target, heard.From, heard.Sender)
+		return
 	}
+	p.knowing(now, wire.LeaseRequest{Address: heard.Sender}, func(m *handoff.Machine, now time.Time) {
+		if m.HearARP(now, heard) {
+			p.sendARP(heard.From, arp.OperationReply, p.mac(), heard.Target, heard.From, heard.Sender)
+		}
+	})
 }
 
 func (p *port) sendARP(to addr.MAC, op arp.Operation, senderMAC addr.MAC, sender netip.Addr, targetMAC addr.MAC, target netip.Addr) {
@@ -79,7 +82,7 @@ func (p *port) probe(probe handoff.Probe) {
 	p.sendARP(probe.To, arp.OperationRequest, sender, probe.From, addr.MAC{}, probe.Target)
 }
 
-func (p *port) takeDHCP(machine *handoff.Machine, now time.Time, f frame) {
+func (p *port) takeDHCP(_ *handoff.Machine, now time.Time, f frame) {
 	m, err := p.server.Parse(f.from, f.payload)
 	answer := func(address netip.Addr) {
 		p.server.OlderRouters = false
@@ -100,6 +103,7 @@ func (p *port) takeDHCP(machine *handoff.Machine, now time.Time, f frame) {
 		}
 	default:
 		m.Request.Network, m.Request.Direct, m.Request.Answer = p.Network, f.to != addr.Broadcast, answer
-		machine.Request(now, m.Request)
+		about := wire.LeaseRequest{Station: f.from, Address: m.Request.Address, Name: addr.HostNameOf(m.Request.Name)}
+		p.knowing(now, about, func(machine *handoff.Machine, now time.Time) { machine.Request(now, m.Request) })
 	}
 }

@@ -29,6 +29,11 @@ func startDiscovery(n *node.Node, out discovery.Output) func(time.Time, addr.MAC
 		machine.Changed(now, change)
 		tick.Set(now)
 	})
+	n.KeepWanting(func(now time.Time) {
+		for _, mac := range machine.Providers() {
+			n.Directory().Want(now, mac)
+		}
+	})
 	n.Handle(wire.ChannelDiscovery, func(now time.Time, from addr.NodeID, payload []byte) {
 		if d, err := wire.Decode[wire.Discovery](payload); err != nil {
 			n.Count("control_malformed")

@@ -19,8 +19,10 @@ import (
 	"smesh/agent/udp"
 	"smesh/shared/addr"
 	"smesh/shared/dataplane"
+	"smesh/shared/directory"
 	"smesh/shared/kernel"
 	"smesh/shared/linkstate"
+	"smesh/shared/wire"
 )
 
 const (
@@ -41,12 +43,13 @@ type port struct {
 		Add(counter string, amount uint64)
 		WarnFor(d time.Duration, name, text, remedy string)
 	}
-	kernel *kernel.Kernel
-	view   *linkstate.View
-	plan   addr.Plan
-	server dhcp.Server
-	event  events
-	mdns   func(time.Time, addr.MAC, udp.Datagram)
+	directory *directory.Machine
+	kernel    *kernel.Kernel
+	view      *linkstate.View
+	plan      addr.Plan
+	server    dhcp.Server
+	event     events
+	mdns      func(time.Time, addr.MAC, udp.Datagram)
 
 	index int
 	conns []*packet.Conn
@@ -146,10 +149,24 @@ func (p *port) read(conn *packet.Conn, take func(*handoff.Machine, time.Time, fr
 			}
 			// A promiscuous interface also shows frames for others.
 			if f.from.IsStation() && f.from != p.mac() && (f.to == p.mac() || f.to == addr.Broadcast) {
-				p.event(now, func(m *handoff.Machine) { m.Admit(now, f.from, p.Network, func(now time.Time) { take(m, now, f) }) })
+				p.admit(now, f.from, func(m *handoff.Machine, now time.Time) { take(m, now, f) })
 			}
 		})
 	}
+}
+
+// admit is the way in for all that a station sends. It calls take, now or soon, once
+// this router knows the station's leases and the station may be on this network.
+func (p *port) admit(now time.Time, station addr.MAC, take func(*handoff.Machine, time.Time)) {
+	p.knowing(now, wire.LeaseRequest{Station: station}, func(m *handoff.Machine, now time.Time) {
+		m.Admit(now, station, p.Network, func(now time.Time) { take(m, now) })
+		p.directory.WantStation(now, station)
+	})
+}
+
+// knowing calls then once this router knows the leases that bear on a request.
+func (p *port) knowing(now time.Time, r wire.LeaseRequest, then func(*handoff.Machine, time.Time)) {
+	p.directory.When(now, r, func(now time.Time) { p.event(now, func(m *handoff.Machine) { then(m, now) }) })
 }
 
 func (p *port) flooded(dropped uint64, by addr.MAC) {

@@ -32,6 +32,16 @@ type entry struct {
 	instanceName, hostName name
 }
 
+// Providers returns the clients whose leases the directory needs.
+func (m *Machine) Providers() (macs []addr.MAC) {
+	for _, held := range m.copies {
+		for _, s := range held.services {
+			macs = append(macs, s.Client)
+		}
+	}
+	return macs
+}
+
 // list returns the services of the clients that are present. Those that were listed before come first.
 func (m *Machine) list() []entry {
 	found := map[identity]entry{}

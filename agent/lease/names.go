@@ -16,10 +16,8 @@ func (b *Book) NameTurn(c wire.Client) (turn uint16) {
 	if held, ok := b.view.Lease(c.MAC); ok && addr.HostNameOf(held.Name) == label {
 		return held.NameTurn
 	}
-	for mac := range b.view.Clients() {
-		if other, _ := b.view.Lease(mac); addr.HostNameOf(other.Name) == label {
-			turn = max(turn, min(other.NameTurn, math.MaxUint16-1)+1)
-		}
+	if last := b.view.LastNamed(label); last.Client != nil {
+		turn = min(last.NameTurn, math.MaxUint16-1) + 1
 	}
 	return turn
 }

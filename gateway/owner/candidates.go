@@ -47,6 +47,16 @@ func (m *Machine) isCandidate(id addr.NodeID, client netip.Addr) bool {
 	return !p.known || p.standing[client] != 0 || m.now.Before(p.suspected[client])
 }
 
+// Charges returns the clients for which this gateway is a candidate, and so may get packets.
+func (m *Machine) Charges() (clients []netip.Addr) {
+	for address, c := range m.clients {
+		if c.candidate {
+			clients = append(clients, address)
+		}
+	}
+	return clients
+}
+
 // stands records that the gateway, which may not have been met yet, is a candidate.
 func (p *member) stands(client netip.Addr, serial uint64) {
 	switch {

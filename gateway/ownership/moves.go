@@ -33,6 +33,10 @@ func (s *Service) FollowMoves(now time.Time, clients []addr.MAC) {
 			continue
 		}
 		before := s.moves.routers[mac]
+		// A far gateway has not been told of every move, but a claim comes with the one that it outranks.
+		if group := view.DataGroup(mac); len(group) > 1 && before != lease.Router.ID {
+			before = group[1].Router.ID
+		}
 		if s.moves.routers[mac] = lease.Router.ID; before != 0 && before != lease.Router.ID && s.clientOf(lease).IsValid() {
 			s.owners.Moved(now, s.clientOf(lease), s.moves.gateways(view, before), s.moves.gateways(view, lease.Router.ID))
 			moved = true

@@ -42,6 +42,8 @@ type Node interface {
 	View() *linkstate.View
 	Send(to addr.NodeID, channel wire.Channel, payload []byte) bool
 	Handle(wire.Channel, func(now time.Time, from addr.NodeID, payload []byte))
+	KeepWanting(func(time.Time))
+	WantHolder(time.Time, netip.Addr)
 	Emit(control.Event)
 	Add(counter string, amount uint64)
 	Refuse(counter string, amount uint64, text, remedy string)
@@ -105,6 +107,11 @@ func Start(n Node, settings config.Settings, plan addr.Plan, translation *nat.NA
 
 	n.Add("igmg_sent", 0)
 	n.Handle(s.channel, s.received)
+	n.KeepWanting(func(now time.Time) {
+		for _, client := range s.owners.Charges() {
+			n.WantHolder(now, client)
+		}
+	})
 	s.probes = ackProbes{routerOf: s.routerOf, inject: s.inject, timer: n.NewTimer(s.probes.repeat)}
 	s.downloads = downloads{node: n, channel: s.channel, heirs: s.heirs, timer: n.NewTimer(s.downloads.tell)}
 	s.timer = n.NewTimer(func(now time.Time) {

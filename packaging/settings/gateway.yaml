@@ -85,6 +85,11 @@ mesh:
   # Takes busy, always or never.
   #fast_path: busy
 
+  # When moves are told only to the nodes that need them; auto is from 17 nodes
+  # on. One node's always or never decides for the mesh, and never wins.
+  # Takes auto, always or never.
+  #directory: auto
+
 access:
 
   # Where the clients are: a radio, a bridge or an Ethernet port; up, and with

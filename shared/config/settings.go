@@ -29,6 +29,16 @@ const (
 	Never    FastPath = "never"
 )
 
+// Directory says when moves are told only to the nodes that need them.
+type Directory string
+
+// The values of mesh.directory.
+const (
+	DirectoryIfLarge Directory = "auto"
+	DirectoryAlways  Directory = "always"
+	NoDirectory      Directory = "never"
+)
+
 // UplinkIPv6 says how clients' IPv6 leaves by an uplink that has it.
 type UplinkIPv6 string
 
@@ -106,6 +116,8 @@ type Mesh struct {
 	Internet bool `yaml:"internet"`
 	// FastPath lets packets skip routing and firewalls where their outcome is known.
 	FastPath FastPath `yaml:"fast_path"`
+	// Directory keeps claims out of the flood.
+	Directory Directory `yaml:"directory"`
 }
 
 // Prefix6 is the value of mesh.prefix6. The zero value leaves the choice to the mesh.
@@ -224,6 +236,7 @@ func Defaults() Settings {
 			Balance:       true,
 			Internet:      true,
 			FastPath:      WhenBusy,
+			Directory:     DirectoryIfLarge,
 		},
 		Access: Access{
 			Mode:           Associated,

@@ -66,6 +66,8 @@ func table(s *Settings) []setting {
 			"Gives this machine a default route and DNS through the mesh, while it has no default route of its own."},
 		{"mesh.fast_path", anyNode, one(&s.Mesh.FastPath, choice(word, WhenBusy, Always, Never)), "",
 			"When packets may skip routing and firewalls for 15 ms after a like one has passed them. Choose never to count or police every packet."},
+		{"mesh.directory", anyNode, one(&s.Mesh.Directory, choice(word, DirectoryIfLarge, DirectoryAlways, NoDirectory)), "",
+			"When moves are told only to the nodes that need them; auto is from 17 nodes on. One node's always or never decides for the mesh, and never wins."},
 
 		{"access.interface", anyNode, one(&s.Access.Interface, optional(interfaceName)), "wlan0",
 			"Where the clients are: a radio, a bridge or an Ethernet port; up, and with no address. Leave out on a relay."},

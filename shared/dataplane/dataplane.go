@@ -40,6 +40,7 @@ type Plane struct {
 	gateway  bool
 	ports    []Port
 	networks networks
+	partial  bool
 
 	self    netip.Addr
 	online  netip.Addr // the alias, once the machine has it
@@ -127,6 +128,9 @@ func (p *Plane) route(device string) {
 	}
 }
 
+// SetPartial says whether this node knows only some of the mesh's clients. It is to come before Update.
+func (p *Plane) SetPartial(partial bool) { p.partial = partial }
+
 // Update follows a change of the view, and of each family's choice of gateway.
 func (p *Plane) Update(change linkstate.Change, gateways, gateways6 choice.Choice) {
 	moved := p.readdress()
@@ -139,7 +143,7 @@ func (p *Plane) Update(change linkstate.Change, gateways, gateways6 choice.Choic
 	if !p.hasClients() {
 		return
 	}
-	p.noticeNetworks(change.Clients)
+	p.noticeNetworks(change)
 	for _, f := range p.families {
 		if moved {
 			for a := range f.holders {
@@ -156,7 +160,7 @@ func (p *Plane) Update(change linkstate.Change, gateways, gateways6 choice.Choic
 // followGateways takes a family's choice. DNS is IPv4's gateway's in both, since it needs no IPv6 uplink.
 func (p *Plane) followGateways(f *family, gateways choice.Choice, dns addr.NodeID) {
 	self := p.view.Self().ID
-	p.setTables(f, layout{mtu: p.view.MTU(), self: p.self, translates: gateways.Nearest == self, resolves: dns == self, copies: p.copies})
+	p.setTables(f, layout{mtu: p.view.MTU(), self: p.self, translates: gateways.Nearest == self, resolves: dns == self, copies: p.copies, partial: p.partial})
 	if !p.serves() {
 		return
 	}

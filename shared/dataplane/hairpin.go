@@ -49,6 +49,18 @@ func (f *family) hairpinChain() nft.Chain {
 	}}
 }
 
+// Targets returns the clients that forwarded ports lead to, if this router must know their networks.
+func (p *Plane) Targets() (targets []netip.Addr) {
+	if p.networks.apart {
+		for peer := range p.view.Known() {
+			for _, forward := range peer.Inlets.Forwards {
+				targets = append(targets, forward.To.Addr())
+			}
+		}
+	}
+	return targets
+}
+
 // followInlets is to follow each change of the gateways, and of the clients that ports may lead to.
 func (p *Plane) followInlets(f *family) {
 	if !p.networks.apart {

@@ -10,6 +10,7 @@ import (
 	"smesh/shared/addr"
 	"smesh/shared/config"
 	"smesh/shared/kernel/nft"
+	"smesh/shared/linkstate"
 	"smesh/shared/wire"
 )
 
@@ -46,12 +47,22 @@ func (p *Plane) OneWay() bool { return p.networks.oneWay }
 func (p *Plane) isolates(port Port) bool { return !p.networks.reaches(port.Network, port.Network) }
 
 // noticeNetworks has a router whose settings know of none keep to the rules too, from the first client of one.
-func (p *Plane) noticeNetworks(clients []addr.MAC) {
+// One that knows only some clients cannot wait for that, and must hold back what is for the others.
+func (p *Plane) noticeNetworks(change linkstate.Change) {
 	named := func(mac addr.MAC) bool {
 		lease, leased := p.view.Lease(mac)
 		return leased && lease.Network != ""
 	}
-	if p.networks.apart || !p.serves() || !slices.ContainsFunc(clients, named) {
+	if p.networks.apart || !p.serves() {
+		return
+	}
+	strict := false
+	if p.partial && (change.Topology || len(change.Nodes) > 0) {
+		for peer := range p.view.Known() {
+			strict = strict || p.access.Isolate || peer.Reach != 0
+		}
+	}
+	if !strict && !slices.ContainsFunc(change.Clients, named) {
 		return
 	}
 	p.networks.apart = true
@@ -126,7 +137,7 @@ func (p *Plane) onlyToHosts(f *family) []nft.Rule {
 	hosts := []netip.Prefix{f.Nodes}
 	for peer := range p.view.Known() {
 		if g := peer.Gateway; g != nil && f.is4() {
-			if hosts = append(append(hosts, g.Uplink.Masked()), g.Reserved...); peer.Inlets.OpensPrefix {
+			if hosts = append(append(hosts, g.Uplink.Masked()), g.Reserved...); peer.Inlets.OpensPrefix && !p.partial {
 				return nil
 			}
 		}

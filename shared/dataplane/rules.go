@@ -10,6 +10,7 @@ import (
 
 	"smesh/shared/addr"
 	"smesh/shared/config"
+	"smesh/shared/directory"
 	"smesh/shared/kernel"
 	"smesh/shared/kernel/nft"
 	"smesh/shared/linkstate"
@@ -31,6 +32,8 @@ const (
 	UpcallArrival = "arrival"
 	// UpcallStranger is from a MAC and an address that do not belong together. It is dropped.
 	UpcallStranger = "stranger"
+	// UpcallTalk is for another client, once in talkEvery, while the router knows only some.
+	UpcallTalk = "talk"
 	// UpcallUnknown is for an address that no client is known to have.
 	UpcallUnknown = "unknown"
 )
@@ -51,12 +54,15 @@ const (
 	setBusy      = "busy"      // nodes whose traffic has just been noticed
 	setActive    = "active"    // clients with traffic in the last second
 	setSeeking   = "seeking"   // stations that have just sent to an unknown address
+	setTalkedTo  = "talked_to" // clients that ours have lately sent to
 	setStrangers = "strangers" // those that have just sent from one that is not theirs
 
 	// beforeRaw puts our guards ahead of conntrack and of the gateway's table.
 	beforeRaw nftables.ChainPriority = -310
 	// beforeFilter lets us see packets that a firewall will drop.
 	beforeFilter nftables.ChainPriority = -10
+
+	talkEvery = directory.WantFor / 3
 
 	dhcpServerPort = 67
 	echoRequest    = 8
@@ -70,6 +76,8 @@ type layout struct {
 	translates, resolves bool
 	// copies says that a client may have two routers at once.
 	copies bool
+	// partial says that it knows only some of the mesh's clients.
+	partial bool
 }
 
 var backbone = interfaces(setBackbone)
@@ -104,7 +112,7 @@ func (p *Plane) setTables(f *family, l layout) {
 	table := nft.Table{TableID: f.table, Sets: f.sets(), Chains: slices.Concat(p.hookChains(f), p.accessChains(f))}
 	if f.is4() {
 		nodes := nftables.Set{Name: setNodes, KeyType: nftables.TypeIPAddr, Size: 2 * linkstate.MaxNodes}
-		table.Sets = slices.Concat(table.Sets, []nftables.Set{nodes, heard, pinged, f.recent(setBusy, linkstate.TrafficEvery), share(setSeeking, time.Second/4)}, onLinkSets())
+		table.Sets = slices.Concat(table.Sets, []nftables.Set{nodes, heard, pinged, f.recent(setBusy, linkstate.TrafficEvery)}, onLinkSets())
 		table.Chains = slices.Concat(table.Chains, p.backboneChains(), p.ownChains(), p.onLinkChains())
 	} else {
 		table.Sets = append(table.Sets, interfaces(setCutOff))
@@ -126,6 +134,7 @@ func (f *family) sets() []nftables.Set {
 	station := nftables.MustConcatSetType(nftables.TypeEtherAddr, f.Address)
 	return []nftables.Set{
 		backbone, f.recent(setActive, time.Second), share(setStrangers, time.Second/20),
+		f.recent(setTalkedTo, talkEvery), share(setSeeking, time.Second/4),
 		{Name: setClients, KeyType: f.Address},
 		{Name: setBlocked, KeyType: f.Address},
 		{Name: setLeased, KeyType: station},
@@ -240,9 +249,10 @@ func (p *Plane) accessChains(f *family) []nft.Chain {
 		{Name: "within_mesh", Rules: []nft.Rule{
 			nft.Of(f.Dst.Within(f.Nodes), notService, nft.Drop),
 			nft.If(p.access.Isolate, toClient, nft.Drop),
-			nft.Of(toClient, nft.SYN(), nft.ClampMSS(uint16(f.layout.mtu-wire.TunnelOverhead-f.headers()))),
+			nft.Of(nft.If(!f.layout.partial, toClient), nft.SYN(), nft.ClampMSS(uint16(f.layout.mtu-wire.TunnelOverhead-f.headers()))),
+			nft.If(f.layout.partial, toClient, nft.Once(setTalkedTo, f.DstClient), upcall(UpcallTalk)),
 			nft.Of(toClient, nft.Notrack, nft.Accept),
-			nft.If(f.is4(), notService, nft.Once(setSeeking, nft.EtherSrc), nft.Limit(50, 10), upcall(UpcallUnknown)),
+			nft.If(f.is4() || f.layout.partial, notService, nft.Once(setSeeking, nft.EtherSrc), nft.Limit(50, 10), upcall(UpcallUnknown)),
 			nft.If(f.is6(), notService, nft.Drop),
 			nft.If(f.is6(), nft.If(!f.layout.resolves, nft.Notrack), nft.Accept),
 		}},

@@ -70,6 +70,13 @@ func (m *Machine) Withdraw(mac addr.MAC) {
 	}
 }
 
+// WithdrawAll removes all of this node's claims from the flood.
+func (m *Machine) WithdrawAll() {
+	for _, mac := range slices.SortedStableFunc(maps.Keys(m.own.clients), addr.MAC.Compare) {
+		m.Withdraw(mac)
+	}
+}
+
 // SetMTU publishes the smallest MTU of this node's links.
 func (m *Machine) SetMTU(mtu uint16) {
 	if m.cfg.Self.MTU = mtu; m.started {

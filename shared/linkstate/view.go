@@ -33,6 +33,7 @@ type Peer struct {
 	Since time.Time
 	Path
 
+	clients []addr.MAC // those that it has a claim on
 	history history
 	visit   visit
 }
@@ -207,49 +208,6 @@ func (m *Machine) indexLinks(p *Peer, old, links []wire.Link) {
 	}
 	p.Links = append(p.Links, links...)
 	m.view.stale = true
-}
-
-func (m *Machine) indexClient(p *Peer, old, client *wire.Client) {
-	claims, blocks := m.view.claims, m.view.blocks
-	if old != nil && m.cfg.Plan.IsClient(old.Address) {
-		rest := slices.DeleteFunc(slices.Clone(claims[old.MAC]), func(c Claim) bool { return c.Client == old })
-		if claims[old.MAC] = rest; len(rest) == 0 {
-			delete(claims, old.MAC)
-		}
-		unlist(blocks, addr.Block(old.Address).Addr(), old.MAC)
-		unlist(m.view.subnets, old.Subnet, old.MAC)
-		unlist(m.view.behind, old.Behind, old.MAC)
-		m.change.Clients = append(m.change.Clients, old.MAC)
-	}
-	if client != nil && m.cfg.Plan.IsClient(client.Address) {
-		claims[client.MAC] = append(slices.Clip(claims[client.MAC]), Claim{p, client})
-		block := addr.Block(client.Address).Addr()
-		blocks[block] = append(blocks[block], client.MAC)
-		if m.cfg.Plan.HasSubnet(client.Subnet) {
-			m.view.subnets[client.Subnet] = append(m.view.subnets[client.Subnet], client.MAC)
-		}
-		if client.Station() != client.MAC {
-			m.view.behind[client.Behind] = append(m.view.behind[client.Behind], client.MAC)
-		}
-		m.change.Clients = append(m.change.Clients, client.MAC)
-	}
-}
-
-func unlist[K comparable](index map[K][]addr.MAC, key K, mac addr.MAC) {
-	if at := slices.Index(index[key], mac); at >= 0 {
-		index[key] = slices.Delete(slices.Clone(index[key]), at, at+1)
-	}
-	if len(index[key]) == 0 {
-		delete(index, key)
-	}
-}
-
-func (m *Machine) touchClients(p *Peer) {
-	for _, e := range p.history.entries {
-		if e.client != nil {
-			m.change.Clients = append(m.change.Clients, e.client.MAC)
-		}
-	}
 }
 
 func linkTo(links []wire.Link, id addr.NodeID) int {

@@ -17,10 +17,13 @@ const kernelRetry = 500 * time.Millisecond
 func (n *Node) apply(now time.Time) time.Time {
 	n.CollectEchoes(now)
 	n.collectArrivals(now)
+	n.directory.Tick(now)
 	for change := n.machine.Flush(now); !change.Empty(); change = n.machine.Flush(now) {
 		if change.Topology || len(change.Nodes) > 0 {
 			n.chooseGateway()
 		}
+		n.directory.Changed(now, change)
+		n.plane.SetPartial(n.directory.Partial())
 		n.plane.Update(change, n.chooser.Choice(), n.chooser6.Choice())
 		if change.Topology || len(change.Nodes) > 0 {
 			n.plane.GoOnline(n.chooseOwnGateway())
@@ -32,6 +35,9 @@ func (n *Node) apply(now time.Time) time.Time {
 	}
 	n.applyKernel(now)
 	n.SendShortcuts()
+	if next := n.directory.Send(now); next.Before(n.machine.Deadline()) {
+		return next
+	}
 	return n.machine.Deadline()
 }
 
@@ -39,6 +45,8 @@ func (n *Node) chooseGateway() {
 	old := n.Gateway()
 	n.chooser.Choose(n.View())
 	n.chooser6.Choose(n.View().ForIPv6())
+	ipv4, ipv6 := n.chooser.Choice(), n.chooser6.Choice()
+	n.directory.SetOutlets(ipv4.Nearest, ipv4.Relief, ipv6.Nearest, ipv6.Relief)
 	if n.Gateway() != old && n.Settings.Access.Serves() {
 		n.Emit(control.Event{Kind: control.EventGateway, From: n.View().Name(old), To: n.View().Name(n.Gateway())})
 	}
@@ -86,6 +94,7 @@ func (n *Node) housekeep(now time.Time) {
 		n.neighbourTables.watch(n.Board)
 		n.fastPath.tend(now, n.devices)
 		n.snapshot.save(n.Go)
+		n.tendDirectory(now)
 	}
 }
 

@@ -45,7 +45,7 @@ func (l *eventLog) Emit(e control.Event) {
 	e.Seq, e.Time = l.seq, time.Now()
 	l.events = append(l.events[max(len(l.events)-eventsKept+1, 0):], e)
 
-	// Every node sees every client move, and there are many: only debugging wants those of others.
+	// A node sees many clients move: only debugging wants those of others.
 	level, attrs := slog.LevelInfo, []slog.Attr{slog.String("from", e.From), slog.String("to", e.To), slog.String("reason", e.Reason)}
 	if e.Client != (addr.MAC{}) {
 		attrs = append(attrs, slog.String("client", e.Client.String()), slog.String("name", e.ClientName))

@@ -14,6 +14,7 @@ import (
 	"smesh/shared/addr"
 	"smesh/shared/config"
 	"smesh/shared/dataplane"
+	"smesh/shared/directory"
 	"smesh/shared/kernel"
 	"smesh/shared/kernel/queue"
 	"smesh/shared/linkstate"
@@ -24,7 +25,6 @@ import (
 	"smesh/shared/node/transport"
 	"smesh/shared/trust/identity"
 	"smesh/shared/usage"
-	"smesh/shared/wire"
 	"smesh/shared/wire/seal"
 )
 
@@ -67,6 +67,10 @@ type Node struct {
 	*eventLog
 
 	machine         *linkstate.Machine
+	directory       *directory.Machine
+	filesCopy       filesCopy
+	listings        listings
+	wanting         []func(time.Time)
 	plane           *dataplane.Plane
 	chooser         choice.Chooser
 	chooser6        choice.Chooser
@@ -104,13 +108,6 @@ func (n *Node) OnStatus(describe func(*control.Status)) {
 
 // Gateway returns the gateway for this node's clients' new flows, or zero.
 func (n *Node) Gateway() addr.NodeID { return n.chooser.Choice().ForNewFlows() }
-
-// Publish floods a record, in place of this node's last one of that kind. See
-// linkstate.Machine.Publish.
-func (n *Node) Publish(r wire.Record) bool { return n.machine.Publish(r) }
-
-// Withdraw removes this node's claim on a client.
-func (n *Node) Withdraw(mac addr.MAC) { n.machine.Withdraw(mac) }
 
 // Retire takes the wired links to these gateways, and to no others, out of the paths.
 func (n *Node) Retire(gateways []addr.NodeID) { n.machine.Retire(gateways) }

@@ -79,7 +79,7 @@ func (n *Node) run(warm bool, start func(*Node) error) error {
 	s := n.Settings
 	n.machine = linkstate.New(n.started, linkstate.Config{
 		ID:   n.Identity.ID(),
-		Self: wire.Node{Name: s.Name, Session: n.Session(), Key: n.Identity.Public(), Mode: modeOf(s.Access), Version: n.Version, Features: wire.OurFeatures, Isolates: s.Access.Isolate, Reach: s.ReachDigest(), Prefix6: n.Plan.Prefix6()},
+		Self: wire.Node{Name: s.Name, Session: n.Session(), Key: n.Identity.Public(), Mode: modeOf(s.Access), Version: n.Version, Features: wire.OurFeatures, Isolates: s.Access.Isolate, Reach: s.ReachDigest(), Prefix6: n.Plan.Prefix6(), Directory: directoryVote(s)},
 		Plan: n.Plan, Warm: warm, Former: loadSnapshot(s.RunDir),
 		HelloInterval: s.Mesh.HelloInterval, ProbeInterval: s.Mesh.ProbeInterval, DeadAfter: s.Mesh.DeadAfter,
 		RateKbit: uint32(s.Mesh.RateMbit) * 1000, OnlyExits: s.Uplink.WithoutExit == config.Block,
@@ -115,6 +115,7 @@ func (n *Node) run(warm bool, start func(*Node) error) error {
 		return err
 	}
 	n.Start(n, n.backbone, n.machine)
+	n.startDirectory()
 	n.pollRadios()
 	n.handOverOpenings()
 	n.usage = usage.Start(n, usage.Config{
@@ -198,7 +199,7 @@ func Cleanup(s config.Settings) error {
 	if err := errors.Join(host.FindResolver(config.Agent, s.RunDir).Use(), host.FindResolver(config.Gateway, s.RunDir).Use(), queue.Cleanup(), kernel.Cleanup(s.RunDir)); err != nil {
 		return err
 	}
-	if err := errors.Join(os.RemoveAll(snapshotPath(s.RunDir)), usage.Forget(s.RunDir)); err != nil {
+	if err := errors.Join(os.RemoveAll(snapshotPath(s.RunDir)), os.RemoveAll(filesPath(s.RunDir)), usage.Forget(s.RunDir)); err != nil {
 		return fmt.Errorf("forget the last run: %w", err)
 	}
 	return nil

@@ -7,7 +7,6 @@ import (
 	"strings"
 	"time"
 
-	"smesh/shared/addr"
 	"smesh/shared/config"
 	"smesh/shared/linkstate"
 	"smesh/shared/node/control"
@@ -16,8 +15,8 @@ import (
 )
 
 func (n *Node) handleCommands() {
-	control.Handle(n.Control, control.CommandStatus, func(control.None) (control.Status, error) { return n.Status(), n.stopping() })
-	control.Handle(n.Control, control.CommandClients, func(control.None) ([]control.Client, error) { return n.Clients(), n.stopping() })
+	control.Handle(n.Control, control.CommandStatus, func(control.None) (control.Status, error) { return n.wholeStatus() })
+	control.Handle(n.Control, control.CommandClients, func(control.None) ([]control.Client, error) { return n.allClients() })
 	control.Handle(n.Control, control.CommandRoutes, func(control.None) ([]control.Route, error) { return loop.Ask(n, n.routes), n.stopping() })
 	control.Handle(n.Control, control.CommandEvents, func(r control.EventsRequest) ([]control.Event, error) {
 		return n.Events(r.After), n.stopping()
@@ -46,14 +45,9 @@ func (n *Node) Status() control.Status {
 		for _, describe := range n.describers {
 			describe(&s)
 		}
-		served := map[addr.NodeID]int{}
-		for mac := range view.Clients() {
-			if lease, _ := view.Lease(mac); !lease.Away && !lease.Idle {
-				served[lease.Router.ID]++
-			}
-		}
+		served := n.countClients()
 		for p := range view.Reachable() {
-			s.Nodes = append(s.Nodes, n.describe(p, served[p.ID]))
+			s.Nodes = append(s.Nodes, n.describe(p, served[shortName(p.Address)]))
 		}
 		return s
 	})
@@ -77,7 +71,7 @@ func (n *Node) warnings(all []control.Warning, counters map[string]uint64) []con
 		"join with a token; or save what `smesh-gateway key` prints on a gateway of that mesh as "+n.Settings.Mesh.KeyFile+", and reload. Its key file is stale after a rotation")
 	add(alone && !otherKey, "no-neighbours", "no other node is heard on the backbone",
 		"check the links, and that firewalls let UDP 4796 and ICMPv6 in on mesh.interfaces")
-	all = slices.Concat(all, n.exitWarnings(), n.ipv6Warnings(), n.networkWarnings())
+	all = slices.Concat(all, n.exitWarnings(), n.ipv6Warnings(), n.networkWarnings(), n.directoryWarnings())
 	add(n.ready && len(n.View().Anycast()) == 0, "no-gateway", "no gateway is reachable", "start one, or check the links toward it")
 	add(n.machine.SharesIdentity(time.Now()), "shared-identity", "another node seems to have this node's identity",
 		"on the copy, stop the daemon and empty its state_dir")
@@ -152,7 +146,7 @@ func (n *Node) routes(time.Time) []control.Route {
 	return routes
 }
 
-// Clients lists the clients of the whole mesh. Any goroutine may call it.
+// Clients lists the clients that this node knows, which on a gateway are all. Any goroutine may call it.
 func (n *Node) Clients() []control.Client {
 	clients := loop.Ask(n, func(time.Time) []control.Client {
 		clients, addWay := []control.Client{}, n.clientWays()
@@ -178,6 +172,10 @@ func (n *Node) Clients() []control.Client {
 		}
 		return clients
 	})
+	return byAddress(clients)
+}
+
+func byAddress(clients []control.Client) []control.Client {
 	slices.SortStableFunc(clients, func(a, b control.Client) int { return a.Address.Compare(b.Address) })
 	return clients
 }

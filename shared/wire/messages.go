@@ -33,6 +33,8 @@ const (
 	ChannelOpenings  Channel = 31
 	ChannelUsage     Channel = 34
 	ChannelDiscovery Channel = 37
+	ChannelDirectory Channel = 40
+	ChannelListing   Channel = 41
 	// ChannelKeyFrames carries the Ethernet frames in which access points pass 802.11r keys.
 	ChannelKeyFrames Channel = 29
 )

@@ -79,6 +79,8 @@ type Node struct {
 	Reach uint32 `cbor:"31,keyasint,omitempty"`
 	// Prefix6 is the mesh's IPv6 prefix as this node has it.
 	Prefix6 netip.Prefix `cbor:"22,keyasint,omitzero"`
+	// Directory is its say on how claims travel.
+	Directory Directory `cbor:"40,keyasint,omitempty"`
 }
 
 // Link is a usable link from the origin to a neighbour.

@@ -1,0 +1,115 @@
+package directory
+
+import (
+	"slices"
+	"time"
+
+	"smesh/shared/addr"
+	"smesh/shared/wire"
+)
+
+// handBack is how long after its start a router takes back the claims that it has lost with its power.
+const handBack = 30 * time.Second
+
+// merge takes another node's file.
+func (m *Machine) merge(now time.Time, from addr.NodeID, told wire.ClientFile, register bool) {
+	f := m.open(told.Notices[0].Client.MAC)
+	var turn uint32
+	for _, n := range told.Notices {
+		turn = max(turn, n.Client.Turn)
+	}
+	// News that has waited for long may be of a router that the client has left since.
+	outdated := turn < f.turn() && !told.Wide
+	changed, unknown := false, false
+	for _, n := range told.Notices {
+		old, firsthand := f.of(n.Router), n.Router == from
+		switch {
+		case n.Router == m.self() || m.view.Peer(n.Router) == nil || old == nil && outdated && !firsthand:
+		case old == nil || n.Version > old.Version:
+			register = register || firsthand && old != nil && old.registered && !n.Live()
+			m.put(now, f, claim{Notice: n, firsthand: firsthand, registered: firsthand && register})
+			changed, unknown = true, unknown || firsthand && n.Client.Turn == 0
+		case firsthand && n.Version == old.Version:
+			old.firsthand, old.registered = true, old.registered || register
+		}
+	}
+	if f.heardAt = now; told.Standing && f.held(from) {
+		f.source = from
+	}
+	if at := slices.IndexFunc(told.Notices, func(n wire.Notice) bool { return n.Router == m.self() }); at >= 0 {
+		m.hearOfSelf(now, f, from, told.Notices[at], turn)
+	}
+	if changed || told.Wide {
+		m.reconcile(f, from, told, turn)
+	}
+	if changed && f.held(m.self()) {
+		m.spread(now, f, unknown, from)
+	}
+	if m.isGateway() && register && (changed || told.Wide) {
+		m.relay(f, told.Wide || !f.leased())
+	}
+	if m.isGateway() && told.Wide {
+		m.showRivals(f)
+	}
+	m.mayBeLost(now, f, unknown)
+}
+
+// hearOfSelf sets right what another node believes of our claim.
+func (m *Machine) hearOfSelf(now time.Time, f *file, from addr.NodeID, n wire.Notice, turn uint32) {
+	own := f.of(m.self())
+	m.version = max(m.version, n.Version)
+	switch {
+	case own != nil && own.Version < n.Version: // an earlier run's, which this one did not know of
+		m.write(now, f, own.Client, true)
+	case !n.Live() || f.held(m.self()):
+	case own == nil && n.Client.Turn == turn && turn >= f.turn() && now.Sub(m.startedAt) < handBack && m.view.Self().Mode != wire.NoAccess:
+		m.write(now, f, n.Client, true)
+	default:
+		m.disclaim(now, f, from)
+	}
+}
+
+// reconcile deals with the claims that we hold and a file does not list. One with an earlier turn is
+// taken to have ended. Routers that may not know of each other are told, and settle it with the client.
+func (m *Machine) reconcile(f *file, from addr.NodeID, told wire.ClientFile, turn uint32) {
+	m.drop(f, func(c claim) bool {
+		if !c.Live() || slices.ContainsFunc(told.Notices, func(n wire.Notice) bool { return n.Router == c.Router }) {
+			return false
+		}
+		ended := c.Client.Turn < turn && c.Router != m.self()
+		if ended && c.firsthand {
+			m.post(c.Router, prompt, f.mac)
+		}
+		for _, n := range told.Notices {
+			if !ended && n.Live() && f.held(n.Router) && (c.firsthand || n.Router == from) {
+				m.post(n.Router, prompt, f.mac)
+			}
+		}
+		return ended
+	})
+}
+
+// showRivals tells those of our routers whose lease shares its /29 or /64 with a new one. The loser then gives it up.
+func (m *Machine) showRivals(f *file) {
+	lease, leased := m.view.Lease(f.mac)
+	if !leased {
+		return
+	}
+	rivals := slices.Clone(m.view.SubnetClaimants(lease.Subnet))
+	for _, near := range m.view.LeasesNear(lease.Address) {
+		rivals = append(rivals, near.MAC)
+	}
+	show := func(holder *file, rival addr.MAC) {
+		for _, c := range holder.claims {
+			if c.registered && c.Live() {
+				m.post(c.Router, prompt, rival)
+			}
+		}
+	}
+	for _, mac := range rivals {
+		if rival := m.files[mac]; rival != nil && rival != f {
+			show(f, mac)
+			show(rival, f.mac)
+		}
+	}
+}
