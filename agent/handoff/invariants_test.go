@@ -11,6 +11,7 @@ import (
 	"smesh/shared/addr"
 	"smesh/shared/config"
 	"smesh/shared/linkstate/sim"
+	"smesh/shared/wire"
 )
 
 var (
@@ -28,8 +29,8 @@ func roughen(w *world) {
 
 // wander moves clients among routers that now and then crash, and then lets
 // them rest. It returns the first invariant that fails.
-func wander(seed uint64, mode config.Mode, sabotage func(*world)) (err error) {
-	w := newWorld(seed, mode, 5, roughen)
+func wander(seed uint64, mode config.Mode, sabotage func(*world), change ...func(*world)) (err error) {
+	w := newWorld(seed, mode, 5, append(change, roughen)...)
 	pick := func() *router { return w.routers[w.Random.IntN(len(w.routers))] }
 	for range 4 {
 		w.station(pick()).keepLease().talk()
@@ -92,6 +93,27 @@ func TestDataGroupsNeverEmptyAndSettleOnOneMember(t *testing.T) {
 			t.Parallel()
 			for seed := range uint64(seeds) {
 				if err := wander(seed, mode, func(*world) {}); err != nil {
+					t.Errorf("seed %d: %v", seed, err)
+				}
+			}
+		})
+	}
+}
+
+// withDirectory adds a second gateway at the far end, so that routers differ in whom they ask.
+func withDirectory(w *world) {
+	w.routers[len(w.routers)-1].Gateway = true
+	for _, n := range w.Nodes {
+		n.Vote = wire.DirectoryAlways
+	}
+}
+
+func TestDataGroupsSettleWithTheDirectoryToo(t *testing.T) {
+	for _, mode := range []config.Mode{config.Steered, config.Associated} {
+		t.Run(string(mode), func(t *testing.T) {
+			t.Parallel()
+			for seed := range uint64(seeds) {
+				if err := wander(seed, mode, func(*world) {}, withDirectory); err != nil {
 					t.Errorf("seed %d: %v", seed, err)
 				}
 			}

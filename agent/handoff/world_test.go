@@ -70,14 +70,26 @@ func (r *router) do(f func(*handoff.Machine)) {
 	}
 }
 
+// admit does for a frame what the agent does.
+func (r *router) admit(s *station, arrive func(*router, *handoff.Machine)) {
+	r.do(func(m *handoff.Machine) {
+		r.Directory.When(r.world.Now, wire.LeaseRequest{Station: s.mac, Address: s.address}, func(now time.Time) {
+			arrive(r, m)
+			r.Directory.WantStation(now, s.mac)
+		})
+	})
+}
+
 func (r *router) Publish(record wire.Record) bool {
-	r.told = r.Version()
+	if r.told = r.Version(); record.Client != nil {
+		return r.Directory.Publish(r.world.Now, record.Client)
+	}
 	return r.Node.Publish(record)
 }
 
 func (r *router) Withdraw(mac addr.MAC) {
 	if !r.world.neverWithdraw {
-		r.Node.Withdraw(mac)
+		r.Directory.Withdraw(r.world.Now, mac)
 	}
 }
 
@@ -181,7 +193,7 @@ func (s *station) lossTo(r *router, unicast bool) float64 {
 func (s *station) send(to *router, arrive func(*router, *handoff.Machine)) {
 	for _, r := range s.world.routers {
 		if to == nil || to == r {
-			s.world.Carry(s.lossTo(r, to != nil), func() { r.do(func(m *handoff.Machine) { arrive(r, m) }) })
+			s.world.Carry(s.lossTo(r, to != nil), func() { r.admit(s, arrive) })
 		}
 	}
 }

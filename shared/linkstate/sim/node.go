@@ -8,6 +8,7 @@ import (
 
 	"smesh/shared/addr"
 	"smesh/shared/config"
+	"smesh/shared/directory"
 	"smesh/shared/linkstate"
 	"smesh/shared/linkstate/medium"
 	"smesh/shared/wire"
@@ -40,6 +41,9 @@ type Node struct {
 	Name    string
 	Mode    wire.Mode
 	Gateway bool
+	// Vote is its say on whether claims go by Directory.
+	Vote      wire.Directory
+	Directory *directory.Machine
 	// NewService, if set, is called at each start of the daemon.
 	NewService func(*Node) Service
 	// Sent and Received count control traffic in bytes, and Frames the frames of Sent.
@@ -53,6 +57,7 @@ type Node struct {
 	// greeted holds the sessions that have sent this one a unicast, as a sealer would.
 	greeted map[wire.Session]bool
 	powered bool
+	kept    []wire.ClientFile // by the last run, in its run directory
 	links   []link
 	wakeAt  time.Time
 	kernel  kernel
@@ -116,10 +121,11 @@ func (n *Node) Start() {
 	defaults, random := config.Defaults().Mesh, n.net.Random
 	n.net.byID[n.ID], n.session, n.greeted = n, wire.Session(random.Uint64()), map[wire.Session]bool{}
 	n.Machine = linkstate.New(n.net.Now, linkstate.Config{
-		ID: n.ID, Self: wire.Node{Name: n.Name, Session: n.session, Mode: n.Mode, Prefix6: n.net.Plan.Prefix6()}, Plan: n.net.Plan, Warm: n.powered,
+		ID: n.ID, Self: wire.Node{Name: n.Name, Session: n.session, Mode: n.Mode, Directory: n.Vote, Prefix6: n.net.Plan.Prefix6()}, Plan: n.net.Plan, Warm: n.powered,
 		HelloInterval: defaults.HelloInterval, ProbeInterval: defaults.ProbeInterval, DeadAfter: defaults.DeadAfter,
 		RateKbit: uint32(defaults.RateMbit) * 1000, Random: rand.New(rand.NewPCG(random.Uint64(), 0)),
 	}, output{n})
+	n.Directory = directory.New(n.Machine, n.net.Plan, n.kept, output{n})
 	n.powered, n.wakeAt = true, time.Time{}
 	n.InterfaceUp(Air, linkstate.Wireless)
 	if slices.ContainsFunc(n.links, func(l link) bool { return l.on == Cable }) {
@@ -136,10 +142,15 @@ func (n *Node) Start() {
 }
 
 // Stop ends the daemon, and leaves the kernel answering probes.
-func (n *Node) Stop() { n.Machine, n.service = nil, nil }
+func (n *Node) Stop() {
+	if n.Machine != nil {
+		n.kept = n.Directory.Files()
+	}
+	n.Machine, n.Directory, n.service = nil, nil, nil
+}
 
 // Crash switches the node off.
-func (n *Node) Crash() { n.Stop(); n.powered = false }
+func (n *Node) Crash() { n.Stop(); n.powered, n.kept = false, nil }
 
 // Running reports whether the daemon runs and has published its records.
 func (n *Node) Running() bool { return n.Machine != nil && n.Started() }
@@ -162,16 +173,19 @@ func (n *Node) wakeBy(at time.Time) {
 func (n *Node) act() {
 	now := n.net.Now
 	n.listen(now)
+	n.Directory.Tick(now)
 	for first := true; ; first = false {
 		change := n.Flush(now)
 		if change.Empty() && !first {
 			break
 		}
+		n.Directory.Changed(now, change)
 		if n.service != nil && n.Started() {
 			n.service.Changed(now, change)
 			n.wakeBy(n.service.Tick(now))
 		}
 	}
+	n.wakeBy(n.Directory.Send(now))
 	n.wakeBy(n.Deadline())
 }
 
@@ -262,6 +276,24 @@ func (o output) send(to linkstate.Hop, bound wire.Session, message wire.Message)
 		}
 		far.Receive(o.net.Now, from, session, received, stamp)
 		far.Poke()
+	})
+}
+
+func (o output) Post(to addr.NodeID, letter wire.Letter) {
+	data, peer := wire.Encode(letter), o.View().Peer(to)
+	if len(data) > wire.MaxPayload {
+		panic(fmt.Sprintf("a letter of %d bytes does not fit a payload", len(data)))
+	}
+	if peer == nil {
+		return
+	}
+	bound := peer.Session
+	o.Route(to, len(data), func(far *Node) {
+		if received, err := wire.Decode[wire.Letter](data); err != nil {
+			panic(err)
+		} else if bound == far.session {
+			far.Directory.Receive(o.net.Now, o.ID, received)
+		}
 	})
 }
 

@@ -1,7 +1,6 @@
 package scale
 
 import (
-	"encoding/binary"
 	"fmt"
 	"runtime"
 	"slices"
@@ -9,92 +8,76 @@ import (
 
 	"smesh/cmd/smesh-lab/internal/bench"
 	"smesh/cmd/smesh-lab/internal/report"
-	"smesh/shared/addr"
-	"smesh/shared/linkstate"
 	"smesh/shared/linkstate/sim"
-	"smesh/shared/wire"
 )
 
-// One gateway and 400 clients for every 20 nodes, at any size.
-const nodesPerGateway, clientsPerNode = 20, 20
+const clientsPerNode = 20
 
-// city is a simulated grid in which every node runs the real link-state machine.
-// A thousand copies of every lease would need over 10 GiB, so clients that stay
-// put, which cause no message in associated mode, are given to one node only.
+// city is a simulated grid in which every node runs the real link state and the real directory.
 type city struct {
-	*sim.Network
-	run     *bench.Run
-	columns int
+	*sim.City
+	run *bench.Run
+}
+
+// simulated is what a city of one size costs while its clients move.
+type simulated struct {
+	routers, gateways bench.Sample
+	viewMiB           float64
 }
 
 func simulation(r *bench.Run) error {
-	traffic := report.Table{Header: []string{"Nodes", "Clients", "Gateways", "While", "Router, kbit/s", "Gateway, kbit/s", "Mean CPU, % of a core"}}
-	state := report.Table{Header: []string{"Nodes", "Clients", "Converged, s", "One node's view, MiB", "Records to sync, KiB", "Taking them in, ms"}}
+	traffic := report.Table{Header: []string{"Nodes", "Clients", "Gateways", "While", "Router, kbit/s", "Gateway, kbit/s"}}
+	state := report.Table{Header: []string{"Nodes", "Clients", "Converged, s", "Clients that a router knows", "A router's view, MiB", "Clients that a gateway has at their present router, %"}}
+	var sizes []simulated
 	for _, shape := range bench.Size(r, [][2]int{{20, 5}, {40, 25}}, [][2]int{{8, 5}}) {
-		c := newCity(r, shape[0], shape[1])
-		nodes := len(c.Nodes)
+		c := city{sim.NewCity(1, shape[0], shape[1]), r}
 		converged, err := c.converge()
 		if err != nil {
 			return err
 		}
-		r.Progress("%d simulated nodes converged in %v", nodes, converged)
-		c.Run(5 * time.Second)
-		row := func(while string, duration time.Duration, events func()) {
-			routers, gateways, cpu := c.watch(duration, events)
-			traffic.Add(nodes, nodes*clientsPerNode, nodes/nodesPerGateway, while, routers, gateways, bench.Figure(cpu))
+		r.Progress("%d simulated nodes converged in %v", len(c.Nodes), converged)
+		c.populate()
+		var s simulated
+		row := func(while string, duration time.Duration) {
+			s.routers, s.gateways = c.watch(duration)
+			traffic.Add(len(c.Nodes), len(c.Walkers), len(c.Gateways), while, s.routers, s.gateways)
+			r.Progress("%s: routers %v, gateways %v", while, s.routers, s.gateways)
 		}
-		row("clients stay put", 30*time.Second, func() {})
-		row("one link changes a second", time.Second, func() { c.changeLink() })
-		c.moveClients(row)
-		if err := c.run.Ctx.Err(); err != nil {
+		row("clients stay put", 10*time.Second)
+		c.changeLink()
+		row("one link changes a second", time.Second)
+		c.walk()
+		c.Run(bench.Size(r, time.Minute, 5*time.Second))
+		row("each client moves once a minute", bench.Size(r, 50*time.Second, 10*time.Second))
+		if err := c.check(); err != nil {
 			return err
 		}
-		view, records, took, err := c.fillOneNode()
-		if err != nil {
-			return err
-		}
-		state.Add(nodes, nodes*clientsPerNode, bench.Figure(converged.Seconds()), bench.Figure(view/(1<<20)), bench.Figure(records/(1<<10)), bench.Figure(bench.Millis(took)))
+		known, current := c.knowledge()
+		s.viewMiB = c.weighRouters() / (1 << 20)
+		state.Add(len(c.Nodes), len(c.Walkers), bench.Figure(converged.Seconds()), known, bench.Figure(s.viewMiB), current)
+		sizes = append(sizes, s)
 	}
 	r.Add(report.Section{
 		Title: "Simulated control traffic", Table: traffic,
-		Text: "Link state sent and received, with IP headers: the median node, with the least and the most. CPU is the simulation's own, which has no sealing and no kernel.",
+		Text: "Link state and directory, sent, received and passed on, with IP headers: the median node, with the least and the most. " +
+			"Each client moves to a neighbouring router, and the gateway at which it joined follows it throughout, as the owner of a connection does.",
 	})
-	r.Add(report.Section{Title: "Simulated state", Table: state, Text: "The heap of one link-state machine that is given every node's records and every lease."})
-	return nil
-}
-
-func newCity(r *bench.Run, columns, rows int) *city {
-	c := &city{Network: sim.New(1), run: r, columns: columns}
-	var gateways []*sim.Node
-	for i := range columns * rows {
-		n := c.Add()
-		n.Mode, n.Gateway = wire.Associated, i%columns%4 == 2 && i/columns%5 == 2
-		if i%columns > 0 {
-			sim.Connect(n, c.Nodes[i-1], sim.Air)
-		}
-		if i >= columns {
-			sim.Connect(n, c.Nodes[i-columns], sim.Air)
-		}
-		if n.Gateway {
-			for _, other := range gateways {
-				sim.Connect(n, other, sim.Wire)
-			}
-			gateways = append(gateways, n)
-		}
-	}
-	return c
+	r.Add(report.Section{Title: "Simulated state", Table: state, Text: "A view is the heap that is freed when a router's link state and directory are."})
+	small, large := sizes[0], sizes[len(sizes)-1]
+	r.Target(large.routers.Median() <= 60, "at most 60 kbit/s at the median router", "%v", large.routers)
+	r.Target(large.gateways.Max() <= 400, "at most 400 kbit/s at a gateway", "%v", large.gateways)
+	r.Target(large.viewMiB <= 3, "a router's view takes at most 3 MiB", "%.2f MiB", large.viewMiB)
+	growth(r, "a router's traffic", small.routers.Median(), large.routers.Median(), 2)
+	return r.Ctx.Err()
 }
 
 // converge starts all nodes at once, and returns when each reaches all.
-func (c *city) converge() (time.Duration, error) {
+func (c city) converge() (time.Duration, error) {
 	began := c.Now
 	for _, n := range c.Nodes {
 		n.Start()
 	}
-	partial := func(n *sim.Node) bool {
-		return !n.Running() || len(slices.Collect(n.View().Reachable())) < len(c.Nodes)
-	}
-	for slices.ContainsFunc(c.Nodes, partial) {
+	for !c.Converged() {
 		if c.Run(50 * time.Millisecond); c.Now.Sub(began) > bench.Patience {
 			return 0, fmt.Errorf("%d simulated nodes have not converged after %v", len(c.Nodes), bench.Patience)
 		}
@@ -105,13 +88,23 @@ func (c *city) converge() (time.Duration, error) {
 	return c.Now.Sub(began), nil
 }
 
-// watch returns each node's kbit/s, and the mean share of a core.
-func (c *city) watch(duration time.Duration, events func()) (routers, gateways bench.Sample, cpuPercent float64) {
+// populate gives each router its clients, and each client an owner.
+func (c city) populate() {
+	c.Run(5 * time.Second)
+	for i, n := range c.Nodes {
+		owner := c.Node(n.Directory.Registrar())
+		for range clientsPerNode {
+			c.Follow(owner, c.Join(i))
+		}
+	}
+	c.Run(10 * time.Second)
+}
+
+// watch returns each node's kbit/s.
+func (c city) watch(duration time.Duration) (routers, gateways bench.Sample) {
 	for _, n := range c.Nodes {
 		n.Sent, n.Received = 0, 0
 	}
-	began := time.Now()
-	events()
 	c.Run(duration)
 	for _, n := range c.Nodes {
 		if kbit := float64(n.Sent+n.Received) * 8 / 1000 / duration.Seconds(); n.Gateway {
@@ -120,73 +113,82 @@ func (c *city) watch(duration time.Duration, events func()) (routers, gateways b
 			routers = append(routers, kbit)
 		}
 	}
-	return routers, gateways, 100 * time.Since(began).Seconds() / duration.Seconds() / float64(len(c.Nodes))
+	return routers, gateways
 }
 
 // changeLink adds a diagonal, which like any change of a link makes every node compute its paths.
-func (c *city) changeLink() {
-	sim.Connect(c.Nodes[0], c.Nodes[c.columns+1], sim.Air)
+func (c city) changeLink() {
+	sim.Connect(c.Nodes[0], c.Nodes[c.Columns+1], sim.Air)
 	c.Nodes[0].Announce(sim.Air)
 	c.Nodes[0].Poke()
 }
 
-func (c *city) lease(i int, turn uint32) wire.Record {
-	mac := addr.MAC(binary.BigEndian.AppendUint32([]byte{0x02, 0xee}, uint32(i)))
-	address := addr.Add(c.Plan.Prefix().Addr(), 1<<16+uint32(i)*8+1)
-	return wire.Record{Client: &wire.Client{MAC: mac, Address: address, Turn: turn, Name: fmt.Sprint("phone-", i), Reason: wire.ReasonAssociated}}
-}
-
-// moveClients simulates 120 moves, at the rate of every client moving once a minute.
-func (c *city) moveClients(row func(string, time.Duration, func())) {
-	const moves = 120
-	pause := time.Minute / time.Duration(len(c.Nodes)*clientsPerNode)
-	from := make([]int, moves)
-	for i := range from {
-		from[i] = c.Random.IntN(len(c.Nodes))
-		c.Nodes[from[i]].Publish(c.lease(i, 1))
-		c.Nodes[from[i]].Poke()
-	}
-	c.Run(time.Second)
-	row("each client moves once a minute", moves*pause, func() {
-		for i := range from {
-			old, next, lease := c.Nodes[from[i]], c.Nodes[from[i]^1], c.lease(i, 2)
-			c.After(time.Duration(i)*pause, func() { next.Publish(lease); next.Poke() })
-			c.After(time.Duration(i)*pause+c.Faults.Delay, func() { old.Withdraw(lease.Client.MAC); old.Poke() })
+// walk has each client move once a minute from now on.
+func (c city) walk() {
+	for _, w := range c.Walkers {
+		var step func()
+		step = func() {
+			c.Move(w, c.Beside(w.At))
+			c.After(time.Minute, step)
 		}
-	})
-	for i := range from {
-		c.Nodes[from[i]^1].Withdraw(c.lease(i, 2).Client.MAC)
+		c.After(time.Duration(c.Random.Int64N(int64(time.Minute))), step)
 	}
 }
 
-// fillOneNode gives every router its clients, and a new machine the records of
-// all. The network must not run afterwards, or it would flood them.
-func (c *city) fillOneNode() (heapBytes, recordBytes float64, took time.Duration, err error) {
-	var messages [][]byte
-	for i, n := range c.Nodes {
-		for j := range clientsPerNode {
-			n.Publish(c.lease(i*clientsPerNode+j, 3))
-		}
-		for _, delta := range n.Own(0) {
-			messages = append(messages, wire.Encode(wire.Message{Deltas: []wire.Delta{delta}}))
-			recordBytes += float64(len(messages[len(messages)-1]))
+// placed reports that a node has a client at its present router.
+func (c city) placed(n *sim.Node, w *sim.Walker) bool {
+	lease, leased := n.View().Lease(w.Lease.MAC)
+	return leased && lease.Router.ID == c.Nodes[w.At].ID
+}
+
+// check fails if the little traffic has left a gateway without a lease, or an owner with the wrong router.
+func (c city) check() error {
+	for _, g := range c.Gateways {
+		if known := g.View().ClientCount(); known != len(c.Walkers) {
+			return fmt.Errorf("the simulated gateway %s knows %d leases of %d", g.Name, known, len(c.Walkers))
 		}
 	}
-	before, began := liveHeap(), time.Now()
-	newcomer := linkstate.New(c.Now, linkstate.Config{ID: 2, Plan: c.Plan}, nil)
-	for _, data := range messages {
-		message, err := wire.Decode[wire.Message](data)
-		if err != nil {
-			return 0, 0, 0, err
+	misplaced := func(i int) bool {
+		return !c.placed(c.Node(c.Nodes[i/clientsPerNode].Directory.Registrar()), c.Walkers[i])
+	}
+	behind := map[int]int{}
+	for i, w := range c.Walkers {
+		if misplaced(i) {
+			behind[i] = w.At
 		}
-		newcomer.Shortcut(c.Now, message.Deltas)
 	}
-	took, heapBytes = time.Since(began), liveHeap()-before
-	runtime.KeepAlive(messages)
-	if known := newcomer.View().ClientCount(); known != len(c.Nodes)*clientsPerNode {
-		err = fmt.Errorf("the node that was given every lease knows %d", known)
+	c.Run(100 * time.Millisecond)
+	for i, at := range behind {
+		if misplaced(i) && c.Walkers[i].At == at {
+			return fmt.Errorf("the owner of the simulated %s has not heard of its move in 100 ms", c.Walkers[i].Lease.Name)
+		}
 	}
-	return heapBytes, recordBytes, took, err
+	return nil
+}
+
+func (c city) knowledge() (known, currentPercent bench.Sample) {
+	for _, n := range c.Nodes {
+		if !n.Gateway {
+			known = append(known, float64(n.View().ClientCount()))
+			continue
+		}
+		current := slices.DeleteFunc(slices.Clone(c.Walkers), func(w *sim.Walker) bool { return !c.placed(n, w) })
+		currentPercent = append(currentPercent, 100*float64(len(current))/float64(len(c.Walkers)))
+	}
+	return known, currentPercent
+}
+
+// weighRouters switches them off, and returns the mean of the bytes that this frees.
+func (c city) weighRouters() float64 {
+	before := liveHeap()
+	for _, n := range c.Nodes {
+		if !n.Gateway {
+			n.Crash()
+		}
+	}
+	freed := before - liveHeap()
+	runtime.KeepAlive(c)
+	return freed / float64(len(c.Nodes)-len(c.Gateways))
 }
 
 func liveHeap() float64 {
