@@ -91,9 +91,9 @@ func (m *Machine) mailbox(to addr.NodeID) *mailbox {
 	return m.mail[at]
 }
 
-// post owes a node word of a client. A node out of reach is told what it needs when it is met again.
+// post owes a node word of a client.
 func (m *Machine) post(to addr.NodeID, in lane, mac addr.MAC) {
-	if p := m.view.Peer(to); p != nil && p.Reachable && to != m.self() {
+	if m.view.Peer(to) != nil && to != m.self() {
 		m.mailbox(to).queues[in].push(mac)
 	}
 }
@@ -121,7 +121,10 @@ func (m *Machine) Send(now time.Time) time.Time {
 	}
 	m.mail = slices.DeleteFunc(m.mail, func(b *mailbox) bool {
 		p := m.view.Peer(b.to)
-		return p == nil || !p.Reachable || !m.empty(now, b, p)
+		if p == nil || !p.Reachable { // after a long time it is told what it needs when it is met again
+			return p == nil || now.Sub(p.Since) > linger
+		}
+		return !m.empty(now, b, p)
 	})
 	return m.wake
 }

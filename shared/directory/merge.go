@@ -32,10 +32,11 @@ func (m *Machine) merge(now time.Time, from addr.NodeID, told wire.ClientFile, r
 		case firsthand && n.Version == old.Version:
 			old.firsthand, old.registered = true, old.registered || register
 		}
+		if firsthand && f.held(from) && f.of(from).Version == n.Version {
+			f.notePromise(from, told.Standing)
+		}
 	}
-	if f.heardAt = now; told.Standing && f.held(from) {
-		f.source = from
-	}
+	f.heardAt = now
 	if at := slices.IndexFunc(told.Notices, func(n wire.Notice) bool { return n.Router == m.self() }); at >= 0 {
 		m.hearOfSelf(now, f, from, told.Notices[at], turn)
 	}
@@ -52,6 +53,15 @@ func (m *Machine) merge(now time.Time, from addr.NodeID, told wire.ClientFile, r
 		m.showRivals(f)
 	}
 	m.mayBeLost(now, f, unknown)
+}
+
+// notePromise also takes one back: the client may have left and returned unseen, and its router has then forgotten us.
+func (f *file) notePromise(router addr.NodeID, standing bool) {
+	if standing {
+		f.source = router
+	} else if f.source == router {
+		f.source = 0
+	}
 }
 
 // hearOfSelf sets right what another node believes of our claim.
