@@ -20,14 +20,15 @@ const (
 )
 
 // crowd is one machine, node 1, in a grid of made-up nodes with up to eight links each.
-// Its neighbours acknowledge all that they are sent.
+// Unless they are deaf, its neighbours acknowledge all that they are sent.
 type crowd struct {
 	*linkstate.Machine
 	now      time.Time
 	versions map[addr.NodeID]wire.Version
 	replies  []func()
-	// relayed counts the records that it has passed on.
-	relayed int
+	deaf     bool
+	// relayed counts the records that it has passed on, and asked its questions about them.
+	relayed, asked int
 }
 
 func crowdLinks(id addr.NodeID) (links []wire.Link) {
@@ -97,9 +98,14 @@ func (c *crowd) Unicast(to linkstate.Hop, _ wire.Session, messages ...wire.Messa
 	for _, message := range messages {
 		for _, d := range message.Deltas {
 			acks, c.relayed = append(acks, wire.Mark{Origin: d.Origin, Version: d.To}), c.relayed+len(d.Entries)
+			if len(d.Entries) == 0 {
+				c.asked++
+			}
 		}
 	}
-	c.replies = append(c.replies, func() { c.hear(to.Node, wire.Message{Acks: acks}) })
+	if !c.deaf {
+		c.replies = append(c.replies, func() { c.hear(to.Node, wire.Message{Acks: acks}) })
+	}
 }
 
 func (c *crowd) Probe(to linkstate.Hop) {
@@ -139,6 +145,21 @@ func TestDriftingCostsComeInBatchesAndALostLinkAtOnce(t *testing.T) {
 	}
 	if links[0].Cost++; step() != 0 || c.run(time.Second) != 1 || c.relayed == 0 {
 		t.Error("the last new cost has not come in the next batch")
+	}
+}
+
+func TestALostLinkIsRepeatedSoonerThanADrift(t *testing.T) {
+	c := newCrowd(t)
+	c.deaf, c.asked = true, 0
+	drifted := crowdLinks(500)
+	drifted[0].Cost++
+	c.write(500, linkSlot, wire.Record{Links: drifted})
+	if c.run(200 * time.Millisecond); c.asked > 0 {
+		t.Error("the acknowledgement of a drift was given no time to ride on a batch")
+	}
+	c.write(600, linkSlot, wire.Record{Links: crowdLinks(600)[1:]})
+	if c.run(100 * time.Millisecond); c.asked == 0 {
+		t.Error("nobody was asked about a lost link in 100 ms")
 	}
 }
 

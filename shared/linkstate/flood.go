@@ -208,9 +208,9 @@ func (m *Machine) flood(now time.Time, a *adjacency) {
 			a.sendAfter = now.Add(floodPause)
 			m.wakeBy(a.sendAfter)
 		}
-		if a.retryAt.IsZero() {
-			a.retryAt = now.Add(a.timeout())
-			m.wakeBy(a.retryAt)
+		if at := now.Add(a.timeout()); a.retryAt.IsZero() || at.Before(a.retryAt) {
+			a.retryAt = at
+			m.wakeBy(at)
 		}
 	}
 	m.out.Unicast(a.link.Hop, a.link.session, out.messages...)
