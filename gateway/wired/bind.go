@@ -92,18 +92,20 @@ func (b *bind) Close() error {
 type receiver struct {
 	raw     syscall.RawConn
 	control [128]byte
-	last    *endpoint
+	// train takes each read. The library's many buffers then use only their first page.
+	train [math.MaxUint16]byte
+	last  *endpoint
 }
 
 // receive takes all that waits, while there is room for a whole train.
 func (r *receiver) receive(buffers [][]byte, sizes []int, from []conn.Endpoint) (count int, err error) {
 	err = r.raw.Read(func(fd uintptr) bool {
 		for count+maxTrain <= len(buffers) {
-			n, controlSize, _, sender, err := syscall.Recvmsg(int(fd), buffers[count], r.control[:], 0)
+			n, controlSize, _, sender, err := syscall.Recvmsg(int(fd), r.train[:], r.control[:], 0)
 			if err != nil {
 				return count > 0 || !errors.Is(err, unix.EAGAIN)
 			}
-			train, size := buffers[count][:n], r.follow(sender.(*syscall.SockaddrInet6), r.control[:controlSize])
+			train, size := r.train[:n], r.follow(sender.(*syscall.SockaddrInet6), r.control[:controlSize])
 			for ; len(train) > 0 && count < len(buffers); count++ {
 				sizes[count], from[count] = copy(buffers[count], train[:min(size, len(train))]), r.last
 				train = train[sizes[count]:]
