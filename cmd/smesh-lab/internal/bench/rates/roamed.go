@@ -19,8 +19,8 @@ func roamedBeside(r *bench.Run, inKernel bool) error {
 	if inKernel {
 		baseline, start = "the kernel's bare WireGuard", addKernelWireGuard
 	}
-	turn := bench.Size(r, 500*time.Millisecond, 100*time.Millisecond)
-	c := compare(r, "A roamed flow", "A connection that began at one gateway goes on from the other, through the wired link.", baseline, bench.Size(r, 9, 3))
+	turn := bench.Size(r, 200*time.Millisecond, 100*time.Millisecond)
+	c := compare(r, "A roamed flow", "A connection that began at one gateway goes on from the other, through the wired link.", baseline, bench.Size(r, 25, 3))
 	if !inKernel { // whose work is done by threads of the kernel
 		c.section.Table.Header = append(c.section.Table.Header, "Ratio for equal processor time")
 	}
