@@ -210,3 +210,44 @@ func TestConnectionsRoamWithAFullFlowCache(t *testing.T) {
 	must(t, download.Stop().Err)
 	labtest.NoWrongSource(t, l)
 }
+
+func TestFlowsShareAnEntryOnlyWhileNoneIsPlaced(t *testing.T) {
+	t.Parallel()
+	s := line()
+	s.Nodes = append(s.Nodes, scenario.Node{Name: "spare", Relay: true, Uplink: &scenario.Uplink{}, Manual: true})
+	s.Links = append(s.Links, scenario.Chain("gw", "spare")...)
+	l := labtest.Start(t, s)
+	router := l.Node("router")
+	up, _ := openFlow(t, l)
+	// skipped opens flows beside an old one, and counts those that the router's rules did not see.
+	skipped := func() int {
+		const flows = 20
+		must(t, router.Nft("add table ip other; delete table ip other; "+
+			"table ip other { counter seen {}; chain c { type filter hook forward priority 0; udp length 11 counter name seen; }; }"))
+		for range flows {
+			fresh := way{t, listen(t, l.Clients[0]), up.to, up.address}
+			up.cross([]byte("earn an entry"))
+			fresh.cross([]byte("new"))
+		}
+		seen, err := router.Counter("other", "seen")
+		must(t, err)
+		return flows - seen
+	}
+	must(t, l.Await(patience, func() error {
+		if skipped() == 0 {
+			return errors.New("each new flow takes the long way")
+		}
+		return nil
+	}))
+
+	l.Node("spare").Start()
+	must(t, l.Await(patience, func() error {
+		_, err := router.Run("nft", "list", "table", "ip", "smesh_balance")
+		return err
+	}))
+	_, err := router.Status() // answered after the flush that follows the new table
+	must(t, err)
+	if n := skipped(); n > 0 {
+		t.Errorf("%d new flows took another's way, and were not placed", n)
+	}
+}
