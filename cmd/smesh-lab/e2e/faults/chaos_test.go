@@ -11,6 +11,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/google/go-cmp/cmp"
+
 	"smesh/cmd/smesh-lab/internal/lab"
 	"smesh/cmd/smesh-lab/internal/labtest"
 	"smesh/cmd/smesh-lab/internal/meter"
@@ -55,8 +57,8 @@ func ring() scenario.Scenario {
 // footprint is what must not grow.
 type footprint struct {
 	control.Runtime
-	// kernel counts the routes, rules and elements that the node and the agent keep.
-	kernel int
+	// kernel lists the routes, rules and elements that the node and the agent keep.
+	kernel []string
 }
 
 func measure(n *lab.Node) (footprint, error) {
@@ -66,7 +68,23 @@ func measure(n *lab.Node) (footprint, error) {
 	}
 	out, err := n.Run("sh", "-ec", `ip -4 route show table all proto 79; ip -6 route show table all proto 79; ip rule; ip -6 rule; ip -4 neighbour show nud permanent
 		for set in nodes clients leased served; do nft list set ip smesh $set | tr , '\n'; done`)
-	return footprint{status.Runtime, strings.Count(out, "\n")}, err
+	return footprint{status.Runtime, strings.Split(out, "\n")}, err
+}
+
+// atRest measures the nodes once a mesh that has just started has stopped growing.
+func atRest(t *testing.T, l *lab.Lab) map[*lab.Node]footprint {
+	all := map[*lab.Node]footprint{}
+	must(t, l.Await(patience, func() (growing error) {
+		must(t, l.Sleep(time.Second))
+		for _, n := range l.Nodes {
+			now, err := measure(n)
+			if must(t, err); len(now.kernel) > len(all[n].kernel) {
+				all[n], growing = now, fmt.Errorf("%s keeps growing", n.Name)
+			}
+		}
+		return growing
+	}))
+	return all
 }
 
 func TestChaos(t *testing.T) {
@@ -136,12 +154,7 @@ func chaos(t *testing.T, l *lab.Lab, spared string) {
 		must(t, errors.Join(c.AwaitAddr6(patience), c.AwaitGatewayIn(family, patience, owner)))
 		connections = append(connections, trafficWith(t, l, c, l.Far.In(family)))
 	}
-	before := map[*lab.Node]footprint{}
-	for _, n := range l.Nodes {
-		var err error
-		before[n], err = measure(n)
-		must(t, err)
-	}
+	before := atRest(t, l)
 
 	pause := func(most time.Duration) { must(t, l.Sleep(time.Duration(random.Int64N(int64(most))))) }
 	roam := func() {
@@ -204,8 +217,8 @@ func chaos(t *testing.T, l *lab.Lab, spared string) {
 		must(t, l.Await(patience, func() error {
 			// A heap swings between collections, and a goroutine or two come and go with requests.
 			now, err := measure(n)
-			if err == nil && (now.kernel > old.kernel || now.Goroutines > old.Goroutines+8 || now.HeapBytes > 2*old.HeapBytes+16<<20) {
-				err = fmt.Errorf("%s has grown from %+v to %+v", n.Name, old, now)
+			if err == nil && (len(now.kernel) > len(old.kernel) || now.Goroutines > old.Goroutines+8 || now.HeapBytes > 2*old.HeapBytes+16<<20) {
+				err = fmt.Errorf("%s has grown from %+v to %+v, or in the kernel:\n%s", n.Name, old.Runtime, now.Runtime, cmp.Diff(old.kernel, now.kernel))
 				for range 200 { // an idle daemon collects its garbage only every two minutes
 					_, _ = n.Status()
 				}
