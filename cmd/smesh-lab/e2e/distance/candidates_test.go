@@ -47,7 +47,7 @@ func (m *mesh) resigns(change func()) {
 func TestAGatewayThatOwnsNothingDelaysNothing(t *testing.T) {
 	// The line slows down only for the packets that count. To wait for it then
 	// takes longer than a busy machine does.
-	const roundTrip = 2 * time.Second
+	const roundTrip, longest = 4 * time.Second, 2500 * time.Millisecond
 	together(t, map[string]func(*mesh){
 		"slow":    func(*mesh) {},
 		"stalled": func(m *mesh) { m.remote.Uplink.Stall(patience) },
@@ -69,12 +69,12 @@ func TestAGatewayThatOwnsNothingDelaysNothing(t *testing.T) {
 			m.resigns(func() { m.roam(m.west) })
 		},
 	}, func(t *testing.T, history func(*mesh)) {
-		m := start(t, sites(medium.Profile{RoundTrip: roundTrip / 10}, 1))
+		m := start(t, sites(medium.Profile{RoundTrip: roundTrip / 20}, 1))
 		labtest.QuietIGMG(t, m.Lab)
 		history(m)
 		m.remote.Uplink.SetProfile(medium.Profile{RoundTrip: roundTrip})
 		prompt := func(what string, took time.Duration) {
-			if t.Logf("%s: %s", what, took); took >= roundTrip*3/4 {
+			if t.Logf("%s: %s", what, took); took >= longest {
 				t.Errorf("%s waited for the remote gateway", what)
 			}
 		}

@@ -102,8 +102,10 @@ func (c *Client) AwaitGateway(limit time.Duration, want *Node) error {
 
 // AwaitGatewayIn is AwaitGateway for either family.
 func (c *Client) AwaitGatewayIn(family addr.Family, limit time.Duration, want *Node) error {
+	began := time.Now()
 	return c.lab.Await(limit, func() error {
-		got, err := c.GatewayIn(family, 250*time.Millisecond+2*c.lab.Scenario.LongestRoundTrip())
+		// The first tries are brief, to see a change soon. The later ones allow for a slow machine.
+		got, err := c.GatewayIn(family, max(250*time.Millisecond, time.Since(began)/8)+2*c.lab.Scenario.LongestRoundTrip())
 		if err == nil && got != want {
 			err = fmt.Errorf("new connections from %s leave by %s, not %s", c.Name, got.Name, want.Name)
 		}
