@@ -1,6 +1,7 @@
 package handoff
 
 import (
+	"math/bits"
 	"slices"
 	"time"
 
@@ -10,8 +11,13 @@ import (
 )
 
 const (
-	// A monitor repeats its update each refresh, and the member forgets it after three.
-	refresh = 20 * time.Second
+	// A monitor repeats its update each refresh, or half as often at rest. The member forgets it after forgetMonitor.
+	refresh       = 20 * time.Second
+	forgetMonitor = 9 * refresh / 2
+	// idlePause is the least time between a member's news of a client that has no traffic.
+	idlePause = 500 * time.Millisecond
+	// After missesToAlarm in a row, and at each doubling, even those that barely hear the client are told.
+	missesToAlarm = 4
 	// updatePause is the least time between a monitor's updates. One that has no
 	// answer yet also waits for the round trip.
 	updatePause = 250 * time.Millisecond
@@ -34,16 +40,27 @@ type controlGroup struct {
 	toldAt time.Time
 
 	// As a monitor.
-	informant addr.NodeID
-	informed  bool
-	theirs    wire.Metric
-	rank      uint8
-	wins      int
-	astray    bool
+	informant      tenure
+	informed, idle bool
+	theirs         wire.Metric
+	rank           uint8
+	wins           int
+	astray         bool
 
 	// As the leading member.
 	monitors []monitor
 	worse    bool
+}
+
+// tenure is one spell of a member's leading, in which it remembers its monitors.
+type tenure struct {
+	id      addr.NodeID
+	session wire.Session
+	turn    uint32
+}
+
+func tenureOf(member linkstate.Claim) tenure {
+	return tenure{member.Router.ID, member.Router.Session, member.Turn}
 }
 
 type monitor struct {
@@ -51,7 +68,8 @@ type monitor struct {
 	metric  wire.Metric
 	heardAt time.Time
 	rank    uint8
-	owed    bool
+	// idle is set while it may be at rest.
+	owed, idle bool
 }
 
 func apart(a, b, step uint8) bool { return max(a, b)-min(a, b) >= step }
@@ -63,13 +81,23 @@ func (c *client) calm() bool {
 	return c.informed && c.theirs.Quick >= cleanQuick && (!c.quick || !c.reluctant)
 }
 
-func (m *steered) tellMember(now time.Time, c *client, member *linkstate.Peer) time.Time {
-	metric := c.meter.Metric()
-	if c.informant != member.ID {
-		c.controlGroup = controlGroup{informant: member.ID}
+// rests reports that a monitor can leave an idle client to the member, and need ask for no heartbeat of its own.
+func (m *steered) rests(c *client) bool {
+	best, served := m.serving(c.mac)
+	return served && c.idle && c.calm() && !best.Router.Suspect && c.informant == tenureOf(best)
+}
+
+func (m *steered) tellMember(now time.Time, c *client, best linkstate.Claim) time.Time {
+	metric, member, every := c.meter.Metric(), best.Router, refresh
+	if c.informant != tenureOf(best) {
+		c.controlGroup = controlGroup{informant: tenureOf(best)}
+	}
+	rests := m.rests(c)
+	if rests {
+		every *= 2
 	}
 	// While we must ask for heartbeats ourselves, the member may have lost the client.
-	stale := now.Sub(c.toldAt) >= refresh || (c.asked > 1 && c.asked < giveUp && c.misses == 0 && c.sampledAt.After(c.toldAt) && (!c.calm() || c.asked%calmAsks == 0))
+	stale := now.Sub(c.toldAt) >= every || (c.asked > 1 && c.asked < giveUp && c.misses == 0 && c.sampledAt.After(c.toldAt) && (!c.calm() || c.asked%calmAsks == 0))
 	stale = stale || apart(metric.Signal, c.told.Signal, 2*memberStep)
 	// The member sends no news to one that barely heard the client.
 	stale = stale || (c.told.Quick < lowestQuick && metric.Quick >= lowestQuick)
@@ -77,7 +105,8 @@ func (m *steered) tellMember(now time.Time, c *client, member *linkstate.Peer) t
 	if c.calm() {
 		step = calmStep
 	}
-	news := !c.informed || c.astray || apart(metric.Quick, c.told.Quick, step) || (metric.Quick >= cleanQuick && c.told.Quick < cleanQuick)
+	changed := apart(metric.Quick, c.told.Quick, step) || (metric.Quick >= cleanQuick && c.told.Quick < cleanQuick)
+	news := !c.informed || c.astray || changed && !rests
 	if (metric.Samples == 0 && !c.astray) || (!news && !stale) {
 		return time.Time{}
 	}
@@ -114,12 +143,18 @@ func (m *steered) fromMonitor(now time.Time, c *client, from addr.NodeID, u wire
 func (m *steered) tellMonitors(now time.Time, c *client) {
 	c.monitors = slices.DeleteFunc(c.monitors, func(o monitor) bool {
 		p := m.view.Peer(o.id)
-		return p == nil || !p.Reachable || now.Sub(o.heardAt) > 3*refresh
+		return p == nil || !p.Reachable || now.Sub(o.heardAt) > forgetMonitor
 	})
-	metric := c.meter.Metric()
-	news := c.worse || apart(metric.Steady, c.told.Steady, memberStep) || apart(metric.Signal, c.told.Signal, memberStep)
-	if c.worse = false; news {
-		c.told = metric
+	metric, idle := c.meter.Metric(), !now.Before(c.activeUntil)
+	alarm := c.worse && c.misses >= missesToAlarm && bits.OnesCount(uint(c.misses)) == 1
+	news := c.worse || apart(metric.Signal, c.told.Signal, memberStep)
+	if idle { // a link that has mended is news only once, so that the monitors rest
+		news = (news || metric.Quick >= cleanQuick && c.told.Quick < cleanQuick) && now.Sub(c.toldAt) >= idlePause
+	} else {
+		news = news || apart(metric.Steady, c.told.Steady, memberStep)
+	}
+	if news || alarm {
+		c.told, c.toldAt, c.worse = metric, now, false
 	}
 	for i := range c.monitors {
 		o := &c.monitors[i]
@@ -131,10 +166,10 @@ func (m *steered) tellMonitors(now time.Time, c *client) {
 		}
 		// One that barely hears the client has no use for the news. A rank alone
 		// only says who goes first if we fail, which matters during a call.
-		reranked := c.quick && min(rank, contenders) != min(o.rank, contenders)
-		if o.owed || ((news || reranked) && o.metric.Quick >= lowestQuick) {
-			m.tell(o.id, c, wire.Update{Rank: rank})
-			o.rank, o.owed = rank, false
+		reranked := !idle && min(rank, contenders) != min(o.rank, contenders)
+		if o.owed || alarm || o.idle && !idle || ((news || reranked) && o.metric.Quick >= lowestQuick) {
+			m.tell(o.id, c, wire.Update{Rank: rank, Idle: idle})
+			o.rank, o.owed, o.idle = rank, false, idle
 		}
 	}
 }

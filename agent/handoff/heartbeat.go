@@ -118,7 +118,7 @@ func (m *steered) yieldsUntil(c *client) time.Time {
 }
 
 // pace counts missed heartbeats and asks for more. The leading member asks for
-// all of them; the others only when they hear none.
+// all of them; the others only when they hear none, and do not rest.
 func (m *steered) pace(now time.Time, c *client) time.Time {
 	lease, ok := m.view.Lease(c.mac)
 	if !ok || (c.claim != nil && c.claim.Away) {
@@ -174,10 +174,13 @@ func (m *steered) paceAsMember(now time.Time, c *client, active bool) {
 }
 
 func (m *steered) paceAsMonitor(now time.Time, c *client) {
-	if c.waiting = c.asked > 0 || c.misses >= missesToProbe; c.waiting {
+	if c.waiting = (c.asked > 0 || c.misses >= missesToProbe) && !m.rests(c); c.waiting {
 		c.asked++
+	} else {
+		c.asked = 0
 	}
-	c.quick = c.quick && c.asked < giveUp
+	// An idle client's quick run is short, and we may have missed its end.
+	c.quick = c.quick && c.asked < giveUp && (!c.idle || c.misses < missesToProbe || c.waiting && c.asked < quickRun/2)
 	// The first few come quickly in any case, so that a member that has lost the
 	// client is soon beaten. Later ones lag, so that the member's come first.
 	if c.beatAt = now.Add(m.interval(c.quick)); c.waiting && c.asked <= quickRun/2 && !c.calm() {

@@ -173,6 +173,9 @@ func (m *Machine) attend(now time.Time, c *client) {
 	next := earliest(m.elect(now, c), m.mode.attend(now, c), m.expire(now, c), m.prove(now, c), m.advertise(now, c), m.repeat(now, c))
 	if c.claim == nil {
 		idle := c.heardAt.Add(m.memory())
+		if c.idle && c.calm() { // a monitor at rest costs nothing, and one that forgets must be introduced again
+			idle = idle.Add(refresh)
+		}
 		if !now.Before(idle) && c.request == nil {
 			heap.Remove(&m.agenda, c.place)
 			delete(m.clients, c.mac)

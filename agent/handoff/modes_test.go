@@ -140,6 +140,25 @@ func TestSteeredIdleClientFollowsItsWalk(t *testing.T) {
 	}
 }
 
+func TestSteeredMonitorRestsUntilTheMemberLosesAnIdleClient(t *testing.T) {
+	for seed := range uint64(8) {
+		w := newWorld(seed, config.Steered, 2)
+		a, b := w.routers[0], w.routers[1]
+		s := w.station(a)
+		s.address, _ = s.ask(lease.Commit, netip.Addr{})
+		s.loss[b] = 0
+		w.Run(5 * time.Second)
+		s.loss[b], b.probes = 0.6, 0
+		if w.Run(20 * time.Second); b.probes > 0 {
+			t.Errorf("seed %d: the monitor has asked for %d heartbeats", seed, b.probes)
+		}
+		delete(s.loss, a)
+		s.loss[b] = 0
+		w.Run(6 * time.Second)
+		must(t, s.servedOnlyBy(b))
+	}
+}
+
 func TestAssociatedNewestWinsOnAQuickABA(t *testing.T) {
 	for gap := time.Duration(0); gap < 12*time.Millisecond; gap += 500 * time.Microsecond {
 		w := newWorld(1, config.Associated, 4)

@@ -91,8 +91,8 @@ func (m *steered) update(now time.Time, c *client, from addr.NodeID, u wire.Upda
 		m.withdraw(c)
 		c.controlGroup, c.reluctant = controlGroup{}, true
 		c.beatAt, c.waiting, c.asked = now.Add(m.interval(c.quick)*7/4), false, 0
-	case !c.member() && from == best.Router.ID && from == c.informant:
-		c.informed, c.rank, c.theirs = true, u.Rank, u.Metric
+	case !c.member() && from == best.Router.ID && from == c.informant.id:
+		c.informed, c.idle, c.rank, c.theirs = true, u.Idle, u.Rank, u.Metric
 		m.challenge(now, c, best, u.Metric)
 	}
 }

@@ -63,7 +63,7 @@ func (m *steered) steer(now time.Time, c *client) time.Time {
 		return earliest(next, m.fill(now, c))
 	}
 	c.servedAt, c.joinAt, c.offered = now, time.Time{}, nil
-	if best.Reason == wire.ReasonStation && best.Router != m.view.Self() && c.informant != best.Router.ID {
+	if best.Reason == wire.ReasonStation && best.Router != m.view.Self() && c.informant.id != best.Router.ID {
 		c.meter = quality.Meter{} // it lags behind that of the client which moved the station, and would move it back
 	}
 	switch {
@@ -78,7 +78,7 @@ func (m *steered) steer(now time.Time, c *client) time.Time {
 	case c.member():
 		next = earliest(next, m.requestToLeave(now, c, best))
 	default:
-		next = earliest(next, m.tellMember(now, c, best.Router))
+		next = earliest(next, m.tellMember(now, c, best))
 		c.reluctant = c.reluctant && c.misses < quickRun
 	}
 	return next

@@ -23,6 +23,8 @@ type Update struct {
 	Bid *uint32 `cbor:"8,keyasint,omitempty"`
 	// Elsewhere says that the client's MAC shows on another network, and asks whether the client has left.
 	Elsewhere bool `cbor:"31,keyasint,omitempty"`
+	// Idle says, from a member, that the client has no traffic, and that every monitor will be told if it stops answering.
+	Idle bool `cbor:"50,keyasint,omitempty"`
 }
 
 // Metric is the quality of a router's link to a client, in percent.
