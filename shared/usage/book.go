@@ -103,12 +103,13 @@ func (b *book) tick(now time.Time, leased func(addr.MAC) bool) {
 	}
 }
 
-// report returns the oldest changes after a version. It has no tallies if there are none.
-func (b *book) report(after uint64) wire.Usage {
+// report returns the oldest changes after a version. It has no tallies if there are none. A part
+// of nothing only asks for the others', which is worth doing at one gateway.
+func (b *book) report(after uint64, ask bool) wire.Usage {
 	u := wire.Usage{Counter: b.Counter}
 	changed := map[uint64]addr.MAC{}
 	for mac, a := range b.Accounts {
-		if a.version > after {
+		if a.version > after && (ask || a.Parts[b.Counter] != Bytes{}) {
 			changed[a.version] = mac
 		}
 	}

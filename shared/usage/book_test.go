@@ -24,8 +24,8 @@ func TestPartsAddUpThroughRoamsRepeatsAndAReboot(t *testing.T) {
 	for _, router := range []*book{west, east, west, rebooted} {
 		router.add(phone, Bytes{news, 2 * news})
 		router.tick(start, leased)
-		reports = append(reports, router.report(0))
-		router.merge(elsewhere, gateway.take(router.report(0)).Tallies)
+		reports = append(reports, router.report(0, true))
+		router.merge(elsewhere, gateway.take(router.report(0, true)).Tallies)
 	}
 	for _, late := range reports {
 		gateway.take(late)
@@ -48,13 +48,22 @@ func TestATrickleIsToldSeldomAndSilenceNever(t *testing.T) {
 	}
 }
 
+func TestAnArrivalIsToldOnlyToTheGatewayThatIsAsked(t *testing.T) {
+	router := newBook(3)
+	router.add(phone, Bytes{})
+	router.tick(start, leased)
+	if asked, other := router.report(0, true), router.report(0, false); len(asked.Tallies) != 1 || len(other.Tallies) != 0 {
+		t.Errorf("the one is told %v, and the others %v", asked, other)
+	}
+}
+
 func TestManyClientsComeInMessagesThatFit(t *testing.T) {
 	gateway, router := newBook(1), newBook(math.MaxUint64)
 	for i := range 100 {
 		router.add(addr.MAC{2, byte(i)}, Bytes{1 << 60, 1 << 60})
 	}
 	router.tick(start, leased)
-	for report := router.report(0); len(report.Tallies) > 0; report = router.report(gateway.take(report).Version) {
+	for report := router.report(0, true); len(report.Tallies) > 0; report = router.report(gateway.take(report).Version, true) {
 		if size := len(wire.Encode(report)); size > wire.MaxPayload {
 			t.Fatalf("a report has %d bytes", size)
 		}

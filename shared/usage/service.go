@@ -55,7 +55,9 @@ type Service struct {
 	node Node
 	saved
 	gateways map[addr.NodeID]*listener
-	writing  sync.Mutex
+	// nearest is the one that is asked for the others' parts.
+	nearest *listener
+	writing sync.Mutex
 }
 
 // saved is kept in the run directory, which lasts as long as the kernel's counts do.
@@ -150,7 +152,7 @@ func (s *Service) collect() {
 
 func (s *Service) listeners() (all []*listener) {
 	before := s.gateways
-	s.gateways = map[addr.NodeID]*listener{}
+	s.gateways, s.nearest = map[addr.NodeID]*listener{}, nil
 	for p := range s.node.View().Reachable() {
 		if p.Gateway == nil || p == s.node.View().Self() || !p.Features.Has(wire.FeatureUsage) {
 			continue
@@ -160,17 +162,20 @@ func (s *Service) listeners() (all []*listener) {
 			l = &listener{id: p.ID, session: p.Session}
 		}
 		s.gateways[p.ID], all = l, append(all, l)
+		if s.nearest == nil || p.Cost < s.node.View().Peer(s.nearest.id).Cost {
+			s.nearest = l
+		}
 	}
 	return all
 }
 
 func (s *Service) tell(now time.Time, l *listener) {
-	if report := s.Book.report(l.has); len(report.Tallies) > 0 {
+	if report := s.Book.report(l.has, l == s.nearest); len(report.Tallies) > 0 {
 		l.toldAt = now
 		s.node.Count("usage_sent")
 		s.node.Send(l.id, wire.ChannelUsage, wire.Encode(report))
 	} else {
-		l.has = s.Book.version // the accounts that it lacks have been closed
+		l.has = s.Book.version // the accounts that it lacks are empty, or closed
 	}
 }
 
