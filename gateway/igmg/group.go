@@ -26,9 +26,9 @@ import (
 // because link state notices a silent gateway much sooner, and because a daemon
 // that restarts must not be declared dead.
 const (
-	probeInterval = 3 * time.Second
+	probeInterval = 9 * time.Second
 	// minSilence is how long a gateway must have been silent for a verdict to count.
-	minSilence = 2 * probeInterval
+	minSilence = 6 * time.Second
 	// streamTimeout covers one exchange over the slowest line. It also spaces the joins.
 	streamTimeout = 10 * time.Second
 )
@@ -60,7 +60,7 @@ func Start(self addr.NodeID, send Send, changed func()) (*Group, error) {
 	c.Name, c.Transport, c.Events, c.LogOutput = self.String(), g.transport, events{g}, io.Discard
 	c.BindPort, c.AdvertisePort = virtualPort, virtualPort
 	c.ProbeInterval, c.ProbeTimeout, c.TCPTimeout = probeInterval, time.Second, streamTimeout
-	c.SuspicionMult, c.SuspicionMaxTimeoutMult = 3, 2
+	c.SuspicionMult, c.SuspicionMaxTimeoutMult = 1, 2
 	c.PushPullInterval, c.GossipInterval = 2*time.Minute, 500*time.Millisecond
 	c.DisableTcpPings = true // streams take the same path as packets
 	c.DeadNodeReclaimTime = time.Second

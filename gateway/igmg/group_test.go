@@ -3,6 +3,7 @@ package igmg
 import (
 	"sync"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/hashicorp/memberlist"
@@ -54,7 +55,10 @@ func await(t *testing.T, what string, condition func() bool) {
 	}
 }
 
-func TestMembersJoinDieAndReturn(t *testing.T) {
+func TestMembersJoinDieAndReturn(t *testing.T) { synctest.Test(t, joinDieAndReturn) }
+
+func joinDieAndReturn(t *testing.T) {
+	t.Cleanup(func() { time.Sleep(time.Hour) }) // for memberlist's last timers
 	n := &network{groups: map[addr.NodeID]*Group{}}
 	a, b := n.start(t, 1), n.start(t, 2)
 	together := func() bool {

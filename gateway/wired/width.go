@@ -17,6 +17,8 @@ const (
 	// The pauses between rounds bound their cost, and await no answer.
 	busyCheck  = 2 * time.Second
 	quietCheck = 30 * time.Second
+	// idleCheck is for a path that takes all, and carries nothing large.
+	idleCheck = 2 * time.Minute
 	// doubts is how many rounds must agree before a size counts as too large.
 	doubts = 2
 )
@@ -91,13 +93,23 @@ func (g *gauge) next(now time.Time, busy bool) []int {
 		}
 		g.sent = nil
 	}
-	if idle := now.Sub(g.sentAt); !g.hurry && idle < quietCheck && (!g.busy || idle < busyCheck) {
+	if !g.hurry && now.Sub(g.sentAt) < g.pause() {
 		return nil
 	}
 	g.round++
 	g.busy = false
 	g.sent, g.passed, g.sentAt, g.marked = g.sizes(now), nil, now, time.Time{}
 	return append(slices.Clone(g.sent), markerSize)
+}
+
+func (g *gauge) pause() time.Duration {
+	switch {
+	case g.busy:
+		return busyCheck
+	case g.width < g.top:
+		return quietCheck
+	}
+	return idleCheck
 }
 
 // sizes come largest first, which a queue that is nearly full then favours.
