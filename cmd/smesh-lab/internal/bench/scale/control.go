@@ -1,6 +1,7 @@
 package scale
 
 import (
+	"errors"
 	"fmt"
 	"math"
 	"math/rand/v2"
@@ -27,9 +28,9 @@ type crowd struct {
 type phase struct {
 	name     string
 	duration time.Duration
-	// paperKbit is what the paper measured at one node, if it did.
-	paperKbit float64
-	begin     func(*crowd, time.Duration) (end func(), err error)
+	// targetKbit, if any, is under half of what the paper measured at one node: 82 still, and 127 moving.
+	targetKbit float64
+	begin      func(*crowd, time.Duration) (end func(), err error)
 }
 
 // nodeTraffic is one node's kbit/s of each kind.
@@ -40,9 +41,9 @@ func (t nodeTraffic) total() float64 { return bench.Sample(t[:]).Mean() * float6
 func controlTraffic(r *bench.Run) error {
 	modes := []config.Mode{config.Associated, config.Steered}
 	phases := []phase{
-		{"still", bench.Size(r, 30*time.Second, time.Second), 82, func(*crowd, time.Duration) (func(), error) { return func() {}, nil }},
+		{"still", bench.Size(r, 30*time.Second, time.Second), 40, func(*crowd, time.Duration) (func(), error) { return func() {}, nil }},
 		{"a quarter in calls", bench.Size(r, 15*time.Second, time.Second), 0, (*crowd).call},
-		{"moving once a minute", bench.Size(r, time.Minute, time.Second), 127, (*crowd).move},
+		{"moving once a minute", bench.Size(r, time.Minute, time.Second), 40, (*crowd).move},
 	}
 	results, err := bench.SideBySide(modes, func(mode config.Mode) ([][]nodeTraffic, error) { return watchCrowd(r, mode, phases) })
 	if err != nil {
@@ -65,8 +66,8 @@ func controlTraffic(r *bench.Run) error {
 			table.Add(row...)
 			slices.Sort(totals)
 			plot.Series = append(plot.Series, totals.Series(fmt.Sprint(mode, ", ", p.name), report.Line))
-			if p.paperKbit > 0 {
-				r.Target(totals.Max() <= p.paperKbit/2, fmt.Sprintf("%s, %s: at most half of the paper's %v kbit/s", mode, p.name, p.paperKbit),
+			if p.targetKbit > 0 {
+				r.Target(totals.Max() <= p.targetKbit, fmt.Sprintf("%s, %s: at most %v kbit/s", mode, p.name, p.targetKbit),
 					"%.1f at the busiest node, %.1f at the busiest router, %.1f at the median", totals.Max(), routers.Max(), totals.Median())
 			}
 		}
@@ -95,8 +96,11 @@ func watchCrowd(r *bench.Run, mode config.Mode, phases []phase) (traffic [][]nod
 				return err
 			}
 		}
+		if err := c.awaitCalm(taps); err != nil {
+			return err
+		}
 		// A link's cost settles once its loss rests on a minute of hellos.
-		pause := bench.Size(r, 50*time.Second, 0)
+		pause := bench.Size(r, time.Minute, 0)
 		for _, p := range phases {
 			if err := l.Sleep(pause); err != nil {
 				return err
@@ -111,6 +115,23 @@ func watchCrowd(r *bench.Run, mode config.Mode, phases []phase) (traffic [][]nod
 		return nil
 	})
 	return traffic, err
+}
+
+// awaitCalm waits until the links' rates and widths have been measured, which a mesh does as it starts.
+func (c *crowd) awaitCalm(taps []*tap) error {
+	const calm = 1500 * time.Millisecond
+	last := time.Now()
+	return c.Await(bench.Patience, func() error {
+		for _, t := range taps {
+			if t.large.Swap(0) > 0 {
+				last = time.Now()
+			}
+		}
+		if time.Since(last) < calm {
+			return errors.New("the links are still being measured")
+		}
+		return nil
+	})
 }
 
 func (c *crowd) watch(taps []*tap, p phase) ([]nodeTraffic, error) {

@@ -42,6 +42,8 @@ const callInWireGuard = (160+28+wire.TunnelOverhead+70+15)/16*16 + 60
 // or ARP header on. It listens on the interfaces, so it need not trust the daemon.
 type tap struct {
 	bytes [trafficKinds]atomic.Int64
+	// large counts the packets that only trains, probes of width and the first sync have.
+	large atomic.Int64
 	conns []*packet.Conn
 }
 
@@ -90,6 +92,9 @@ func (t *tap) count(conn *packet.Conn, device string) {
 		}
 		if kind, control := classify(device, ethernet.EtherType(binary.BigEndian.Uint16(frame[12:])), frame[header:n]); control {
 			t.bytes[kind].Add(int64(n - header))
+		}
+		if n > wire.MaxPayload {
+			t.large.Add(1)
 		}
 	}
 }
