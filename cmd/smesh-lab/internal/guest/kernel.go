@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 	"regexp"
 	"strings"
+	"sync"
 )
 
 // kernel is an unpacked Debian kernel package.
@@ -21,8 +22,13 @@ type kernel struct {
 // downloader puts the packages of a kernel, and of what comes with it, into dir.
 type downloader func(ctx context.Context, dir string) error
 
+// preparing keeps guests that start together from running apt together.
+var preparing sync.Mutex
+
 // prepare installs the host's tools, and fetches a kernel unless it is cached under the name.
 func prepare(ctx context.Context, packages []string, name string, download downloader) (kernel, error) {
+	preparing.Lock()
+	defer preparing.Unlock()
 	gomod, err := output(ctx, "", "go", "env", "GOMOD")
 	if err != nil || filepath.Base(gomod) != "go.mod" {
 		return kernel{}, errors.New("a guest must be started within the SMesh source tree, with go on PATH")

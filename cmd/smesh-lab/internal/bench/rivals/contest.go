@@ -14,9 +14,6 @@ import (
 	"smesh/shared/linkstate/medium"
 )
 
-// profiles are those of the backbone. The targets are for the first.
-var profiles = []medium.Profile{medium.WiFi, medium.BusyWiFi}
-
 // contest puts SMesh and each setting of a rival through the same trials.
 type contest struct {
 	rivals []bench.Peer
@@ -39,7 +36,7 @@ type entry struct {
 	hops medium.Profile
 }
 
-func (c contest) run(r *bench.Run, rival string) error {
+func (c contest) run(r *bench.Run, rival string, profiles ...medium.Profile) error {
 	results := make([][]*entry, len(profiles))
 	var all []*entry
 	for i, hops := range profiles {
@@ -58,7 +55,9 @@ func (c contest) run(r *bench.Run, rival string) error {
 		}
 	}
 	r.Add(compare(rival, results))
-	judge(r, rival, results[0])
+	if profiles[0] == medium.WiFi {
+		judge(r, rival, results[0])
+	}
 	return nil
 }
 

@@ -43,13 +43,13 @@ func compare(rival string, results [][]*entry) report.Section {
 		section.Table.Header = append(section.Table.Header, e.Name)
 	}
 	section.Table.Header = append(section.Table.Header, "we lose to")
-	for i, entries := range results {
+	for _, entries := range results {
 		for _, f := range figures {
 			if len(entries[0].Get(f.entry)) > 0 {
-				section.Table.Rows = append(section.Table.Rows, append([]string{profiles[i].Name, f.title}, cells(entries, f.entry, f.outage)...))
+				section.Table.Rows = append(section.Table.Rows, append([]string{entries[0].hops.Name, f.title}, cells(entries, f.entry, f.outage)...))
 			}
 		}
-		plot := bench.DotPlot("Outage on "+profiles[i].Name, "ms")[0]
+		plot := bench.DotPlot("Outage on "+entries[0].hops.Name, "ms")[0]
 		plot.Y.Log = true
 		for _, e := range entries {
 			plot.Series = append(plot.Series, e.Get(bench.OutageMS).Series(e.Name, report.Dots))
@@ -59,7 +59,7 @@ func compare(rival string, results [][]*entry) report.Section {
 	return section
 }
 
-// cells gives each entry's figure, and then the rivals whose figure, as printed, is less than ours.
+// cells gives each entry's figure, and then the rival's settings whose figure, as printed, is less than ours.
 func cells(entries []*entry, name string, outage bool) (row []string) {
 	var ours float64
 	var winners []string
@@ -72,7 +72,8 @@ func cells(entries []*entry, name string, outage bool) (row []string) {
 		if i == 0 {
 			ours = value
 		} else if value < ours && bench.Figure(value) != bench.Figure(ours) {
-			winners = append(winners, e.Name)
+			_, setting, _ := strings.Cut(e.Name, ", ")
+			winners = append(winners, setting)
 		}
 		row = append(row, cell)
 	}
@@ -90,7 +91,7 @@ func judge(r *bench.Run, rival string, entries []*entry) {
 	}
 	ours, best := medians(bench.OutageMS)
 	// No protocol can tell silence from delay in less than the link's round trip.
-	floor := bench.Millis(profiles[0].LongestRoundTrip())
+	floor := bench.Millis(entries[0].hops.LongestRoundTrip())
 	r.Target(ours-floor <= (best-floor)/3, "silent relay: a third of the outage of "+rival+", past a hop's round trip", "%s of its best", bench.Figure((ours-floor)/(best-floor)))
 	if ours, best := medians(bench.MoveMS); !math.IsNaN(ours) {
 		r.Target(ours <= best, "move: no longer an outage than with "+rival, "%s ms past the gap, against %s", bench.Figure(ours), bench.Figure(best))

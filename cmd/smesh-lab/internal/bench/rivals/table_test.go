@@ -14,7 +14,7 @@ func TestTheTableSaysWhereWeLose(t *testing.T) {
 		"defaults and tuned": {2, 0, 1},
 	} {
 		var entries []*entry
-		for i, name := range []string{"ours", "defaults", "tuned"} {
+		for i, name := range []string{"ours", "rival, defaults", "rival, tuned"} {
 			entries = append(entries, &entry{Peer: bench.Peer{Name: name}})
 			entries[i].Add(falseAlarms, values[i])
 		}
