@@ -79,6 +79,25 @@ func TestAMoveReachesOnlyThoseWhoNeedIt(t *testing.T) {
 	}
 }
 
+func TestANewQualityGoesOnlyToTheGateways(t *testing.T) {
+	c := town(t, 1)
+	w, follower := c.Join(0), c.Nodes[59]
+	c.Run(time.Second)
+	c.Follow(follower, w)
+	c.Run(time.Second)
+	lease, _ := c.Nodes[0].View().Lease(w.Lease.MAC)
+	regraded := *lease.Client
+	regraded.Quality = 50
+	c.Nodes[0].Directory.Publish(c.Now, &regraded)
+	c.Nodes[0].Poke()
+	c.Run(15 * time.Second)
+	for _, n := range append([]*sim.Node{follower}, c.Gateways...) {
+		if seen, ok := n.View().Lease(w.Lease.MAC); !ok || (seen.Quality == 50) != n.Gateway {
+			t.Errorf("%s has %+v", n.Name, seen.Client)
+		}
+	}
+}
+
 // Each leap is to a router whose gateway has had no time to hear of the last steps.
 func TestAClientIsFoundAfterALeap(t *testing.T) {
 	c := town(t, 2)

@@ -21,6 +21,13 @@ func (m *Machine) Publish(now time.Time, client *wire.Client) bool {
 	published := *client
 	f := m.open(client.MAC)
 	held, leased := m.view.Lease(client.MAC)
+	if leased && held.Router == m.view.Self() && f.held(m.self()) && regraded(*held.Client, published) {
+		m.note(now, f, &published)
+		if m.post(m.audience.registrar, late, f.mac); m.isGateway() {
+			m.relay(f, false)
+		}
+		return true
+	}
 	taken := leased && held.Router != m.view.Self()
 	// A move is no news to the mesh only if the router that had the client has passed it on to its followers.
 	if taken {
@@ -49,6 +56,13 @@ func sound(p *linkstate.Peer) bool { return p.Reachable && !p.Suspect }
 func sameLease(a, b wire.Client) bool {
 	a.Turn, a.Away, a.Reason, a.Quality = b.Turn, b.Away, b.Reason, b.Quality
 	return a == b
+}
+
+// regraded reports a change of Quality alone, which only the gateways' lists show.
+func regraded(a, b wire.Client) bool {
+	differs := a.Quality != b.Quality
+	a.Quality = b.Quality
+	return differs && a == b
 }
 
 func (m *Machine) write(now time.Time, f *file, client *wire.Client, wide bool) {
