@@ -133,6 +133,11 @@ func (m *Machine) sweep(now time.Time) {
 		if own := f.of(self); own != nil && own.Live() && now.Sub(own.at) > refreshEvery {
 			m.write(now, f, own.Client, false)
 		}
+		for _, c := range f.claims {
+			if c.Live() && now.Sub(c.at) > sweepEvery && f.held(self) { // two routers have a client only in passing
+				m.post(c.Router, prompt, f.mac)
+			}
+		}
 		m.drop(f, func(c claim) bool {
 			age := now.Sub(c.at)
 			return age > staleAfter || age > linger && !c.Live() || m.view.Peer(c.Router) == nil

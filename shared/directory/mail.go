@@ -19,7 +19,7 @@ const (
 	// window letters are on their way to a peer at most.
 	window = 8
 
-	// A gateway writes to each other one after these, times the number of gateways. So
+	// A gateway writes to each other one after these, times the number of gateways (eight at least, if late). So
 	// what it sends in all does not grow with the mesh, and a client's moves merge while they wait.
 	widePause = 20 * time.Millisecond
 	latePause = time.Second
@@ -187,7 +187,7 @@ func (m *Machine) pause(in lane) time.Duration {
 	gateways := time.Duration(len(m.audience.gateways))
 	switch {
 	case in == late:
-		return gateways * latePause
+		return max(gateways, 8) * latePause
 	case in == wide && m.isGateway():
 		return gateways * widePause
 	}
@@ -213,7 +213,10 @@ func (m *Machine) fill(now time.Time, b *mailbox, sent *[lanes]bool) (e envelope
 				continue
 			default:
 				told := m.fileFor(now, file, b.to)
-				if told.Wide = in == wide; !e.add(told) {
+				if in == late { // a handoff's second member would be shown for as long as the next news takes
+					told.Notices = slices.DeleteFunc(told.Notices, func(n wire.Notice) bool { return n.Client.Turn < file.turn() })
+				}
+				if told.Wide = in == wide; len(told.Notices) > 0 && !e.add(told) {
 					return e, f
 				}
 			}

@@ -21,6 +21,7 @@ func (m *Machine) merge(now time.Time, from addr.NodeID, told wire.ClientFile, r
 	// News that has waited for long may be of a router that the client has left since.
 	outdated := turn < f.turn() && !told.Wide
 	changed, unknown := false, false
+	before := orNone(f.of(from))
 	for _, n := range told.Notices {
 		old, firsthand := f.of(n.Router), n.Router == from
 		switch {
@@ -46,13 +47,21 @@ func (m *Machine) merge(now time.Time, from addr.NodeID, told wire.ClientFile, r
 	if changed && f.held(m.self()) {
 		m.spread(now, f, unknown, from)
 	}
-	if m.isGateway() && register && (changed || told.Wide) {
+	// Of a move, only the new router's registrar tells.
+	if after := orNone(f.of(from)); m.isGateway() && register && (told.Wide || after != before && (f.held(from) || !f.leased())) {
 		m.relay(f, told.Wide || !f.leased())
 	}
 	if m.isGateway() && told.Wide {
 		m.showRivals(f)
 	}
 	m.mayBeLost(now, f, unknown)
+}
+
+func orNone(c *claim) (value claim) {
+	if c != nil {
+		value = *c
+	}
+	return value
 }
 
 // notePromise also takes one back: the client may have left and returned unseen, and its router has then forgotten us.
