@@ -19,7 +19,7 @@ const (
 	sweepEvery   = 5 * time.Second
 
 	// maxNotices keeps a file within a letter.
-	maxNotices = 5
+	maxNotices = 4
 	maxFiles   = 1 << 18
 )
 
@@ -62,14 +62,23 @@ func (f *file) turn() (turn uint32) {
 	return turn
 }
 
-// told returns the file as others are told it: the live claims first, if it has too many.
-func (f *file) told() (told wire.ClientFile) {
-	for _, live := range []bool{true, false} {
-		for _, c := range slices.Backward(f.claims) {
-			if c.Live() == live && len(told.Notices) < maxNotices {
-				told.Notices = append(told.Notices, c.Notice)
-			}
+// told returns the file as others are told it: our own claim, the live ones, and the last that has ended.
+func (f *file) told(self addr.NodeID) (told wire.ClientFile) {
+	if own := f.of(self); own != nil {
+		told.Notices = append(told.Notices, own.Notice)
+	}
+	var ended *claim
+	for i, c := range slices.Backward(f.claims) {
+		switch {
+		case c.Router == self:
+		case c.Live() && len(told.Notices) < maxNotices:
+			told.Notices = append(told.Notices, c.Notice)
+		case !c.Live() && ended == nil:
+			ended = &f.claims[i]
 		}
+	}
+	if ended != nil {
+		told.Notices = append(told.Notices, ended.Notice)
 	}
 	return told
 }

@@ -88,7 +88,7 @@ func (m *Machine) Revision() uint64 { return m.revision }
 func (m *Machine) Files() []wire.ClientFile {
 	all := make([]wire.ClientFile, 0, len(m.files))
 	for _, f := range m.files {
-		all = append(all, f.told())
+		all = append(all, f.told(m.self()))
 	}
 	return all
 }

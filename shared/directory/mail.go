@@ -228,7 +228,7 @@ func (m *Machine) fill(now time.Time, b *mailbox, sent *[lanes]bool) (e envelope
 
 // fileFor returns a file as one node is told it.
 func (m *Machine) fileFor(now time.Time, f *file, to addr.NodeID) wire.ClientFile {
-	told := f.told()
+	told := f.told(m.self())
 	told.Standing = f.held(m.self()) && (slices.Contains(m.audience.members, to) || f.followers[to].Sub(now) > renewEvery)
 	return told
 }

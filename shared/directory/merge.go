@@ -1,6 +1,7 @@
 package directory
 
 import (
+	"cmp"
 	"slices"
 	"time"
 
@@ -14,18 +15,16 @@ const handBack = 30 * time.Second
 // merge takes another node's file.
 func (m *Machine) merge(now time.Time, from addr.NodeID, told wire.ClientFile, register bool) {
 	f := m.open(told.Notices[0].Client.MAC)
-	var turn uint32
-	for _, n := range told.Notices {
-		turn = max(turn, n.Client.Turn)
-	}
-	// News that has waited for long may be of a router that the client has left since.
-	outdated := turn < f.turn() && !told.Wide
+	leading := slices.MaxFunc(told.Notices, func(a, b wire.Notice) int { return cmp.Compare(a.Client.Turn, b.Client.Turn) })
+	turn, known := leading.Client.Turn, f.turn()
 	changed, unknown := false, false
 	before := orNone(f.of(from))
 	for _, n := range told.Notices {
 		old, firsthand := f.of(n.Router), n.Router == from
+		// Hearsay may be of a router that the client has left since. Wide news is fresh, though its router may have missed turns.
+		outdated := old == nil && !firsthand && n.Client.Turn < known && (!told.Wide || n.Client.Turn < turn)
 		switch {
-		case n.Router == m.self() || m.view.Peer(n.Router) == nil || old == nil && outdated && !firsthand:
+		case n.Router == m.self() || m.view.Peer(n.Router) == nil || outdated:
 		case old == nil || n.Version > old.Version:
 			register = register || firsthand && old != nil && old.registered && !n.Live()
 			m.put(now, f, claim{Notice: n, firsthand: firsthand, registered: firsthand && register})
@@ -41,7 +40,7 @@ func (m *Machine) merge(now time.Time, from addr.NodeID, told wire.ClientFile, r
 	if at := slices.IndexFunc(told.Notices, func(n wire.Notice) bool { return n.Router == m.self() }); at >= 0 {
 		m.hearOfSelf(now, f, from, told.Notices[at], turn)
 	}
-	if changed || told.Wide {
+	if changed || told.Wide || leading.Live() && turn >= known {
 		m.reconcile(f, from, told, turn)
 	}
 	if changed && f.held(m.self()) {
