@@ -18,7 +18,6 @@ func (m *Machine) merge(now time.Time, from addr.NodeID, told wire.ClientFile, r
 	leading := slices.MaxFunc(told.Notices, func(a, b wire.Notice) int { return cmp.Compare(a.Client.Turn, b.Client.Turn) })
 	turn, known := leading.Client.Turn, f.turn()
 	changed, unknown := false, false
-	before := orNone(f.of(from))
 	for _, n := range told.Notices {
 		old, firsthand := f.of(n.Router), n.Router == from
 		// Hearsay may be of a router that the client has left since. Wide news is fresh, though its router may have missed turns.
@@ -47,20 +46,13 @@ func (m *Machine) merge(now time.Time, from addr.NodeID, told wire.ClientFile, r
 		m.spread(now, f, unknown, from)
 	}
 	// Of a move, only the new router's registrar tells.
-	if after := orNone(f.of(from)); m.isGateway() && register && (told.Wide || after != before && (f.held(from) || !f.leased())) {
+	if m.isGateway() && register && (told.Wide || f.held(from) || changed && !f.leased()) {
 		m.relay(f, told.Wide || !f.leased())
 	}
 	if m.isGateway() && told.Wide {
 		m.showRivals(f)
 	}
 	m.mayBeLost(now, f, unknown)
-}
-
-func orNone(c *claim) (value claim) {
-	if c != nil {
-		value = *c
-	}
-	return value
 }
 
 // notePromise also takes one back: the client may have left and returned unseen, and its router has then forgotten us.
