@@ -13,6 +13,7 @@ import (
 	"smesh/shared/addr"
 	"smesh/shared/config"
 	"smesh/shared/dataplane"
+	"smesh/shared/directory"
 	"smesh/shared/kernel"
 	"smesh/shared/linkstate"
 	"smesh/shared/node"
@@ -30,6 +31,7 @@ type mesh interface {
 	Publish(wire.Record) bool
 	Withdraw(addr.MAC)
 	Hurry(addr.NodeID)
+	Directory() *directory.Machine
 	Send(to addr.NodeID, channel wire.Channel, payload []byte) bool
 	Count(counter string)
 	WarnFor(d time.Duration, name, text, remedy string)
@@ -124,6 +126,10 @@ func takeUpcalls(n *node.Node, ports ports, event events) {
 			})
 		})
 	})
+}
+
+func (o output) Inquire(now time.Time, a netip.Addr) {
+	o.Directory().When(now, wire.LeaseRequest{Address: a}, func(time.Time) {})
 }
 
 func (o output) Tell(to addr.NodeID, updates []wire.Update) {

@@ -39,6 +39,8 @@ type Output interface {
 	Withdraw(addr.MAC)
 	// Hurry tells a node of what was just published, ahead of the flood.
 	Hurry(addr.NodeID)
+	// Inquire asks for the lease of an address, if other nodes may know it. It then shows in the view.
+	Inquire(now time.Time, a netip.Addr)
 	// Tell sends updates to another router of some control groups.
 	Tell(addr.NodeID, []wire.Update)
 	// Announce says by gratuitous ARP, or its like in IPv6, that a gateway address is at this router.

@@ -111,6 +111,8 @@ func (m *Machine) probeFor(now time.Time, a netip.Addr) (mac addr.MAC, known boo
 	lease, known := m.view.Holder(a)
 	if known {
 		mac, probe = lease.MAC, m.probe(lease.Client, beat{})
+	} else {
+		m.out.Inquire(now, a) // for the search's next round
 	}
 	m.out.Probe(probe)
 	return mac, known

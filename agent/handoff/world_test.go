@@ -95,6 +95,10 @@ func (r *router) Withdraw(mac addr.MAC) {
 
 func (r *router) Refused(handoff.Refusal, addr.MAC) { r.world.refusals++ }
 
+func (r *router) Inquire(now time.Time, a netip.Addr) {
+	r.Directory.When(now, wire.LeaseRequest{Address: a}, func(time.Time) {})
+}
+
 func (r *router) Hurry(to addr.NodeID) {
 	deltas := r.Own(r.told)
 	r.Route(to, 100, func(n *sim.Node) { n.Shortcut(r.world.Now, deltas) })

@@ -142,10 +142,8 @@ func (m *Machine) sweep(now time.Time) {
 		if own := f.of(self); own != nil && own.Live() && now.Sub(own.at) > refreshEvery {
 			m.write(now, f, own.Client, false)
 		}
-		for _, c := range f.claims {
-			if c.Live() && now.Sub(c.at) > sweepEvery && f.held(self) { // two routers have a client only in passing
-				m.post(c.Router, prompt, f.mac)
-			}
+		if len(f.claims) > 1 {
+			m.endHandoff(now, f)
 		}
 		m.drop(f, func(c claim) bool {
 			age := now.Sub(c.at)
@@ -155,6 +153,20 @@ func (m *Machine) sweep(now time.Time) {
 			m.discard(f)
 		}
 	}
+}
+
+// endHandoff sees to it that two routers have a client only in passing. Those two
+// remind each other, and other nodes take the earlier claim to have ended.
+func (m *Machine) endHandoff(now time.Time, f *file) {
+	lease, leased := m.view.Lease(f.mac)
+	party := f.held(m.self())
+	m.drop(f, func(c claim) bool {
+		lasting := c.Live() && now.Sub(c.at) > sweepEvery
+		if lasting && party {
+			m.post(c.Router, prompt, f.mac)
+		}
+		return lasting && !party && leased && c.Client.Turn < lease.Turn
+	})
 }
 
 // keeps reports whether this node has a use for a file.

@@ -19,10 +19,12 @@ const (
 	// window letters are on their way to a peer at most.
 	window = 8
 
-	// A gateway writes to each other one after these, times the number of gateways (eight at least, if late). So
-	// what it sends in all does not grow with the mesh, and a client's moves merge while they wait.
+	// A gateway pauses between its letters to each other one, the longer the more there are. So what
+	// it sends in all does not grow with the mesh, and a client's moves merge while they wait.
 	widePause = 20 * time.Millisecond
-	latePause = time.Second
+	latePause = time.Second / 3
+	// lateRound is the least time between its rounds of late letters to one gateway.
+	lateRound = 8 * time.Second
 
 	// letterRoom leaves space for a question and for the acknowledgements.
 	letterRoom = wire.MaxPayload - 200
@@ -147,11 +149,14 @@ func (m *Machine) empty(now time.Time, b *mailbox, to *linkstate.Peer) (needed b
 	if lost {
 		b.backoff = min(2*b.backoff+minRetry, maxRetry)
 	}
-	var sent [lanes]bool
+	var sent [lanes]int
 	for len(b.flying) < window {
-		e, f := m.fill(now, b, &sent)
+		e, f := m.fill(now, b, time.Duration(sent[late]+1)*m.pause(late) <= max(lateRound, m.pause(late)))
 		if len(e.Files) == 0 && len(e.Follow) == 0 {
 			break
+		}
+		for in, macs := range f.content {
+			sent[in] += min(len(macs), 1)
 		}
 		m.serial = max(m.serial+1, 1)
 		f.serial, f.lostAt = m.serial, now.Add(minRetry+b.backoff+to.Wait())
@@ -165,7 +170,9 @@ func (m *Machine) empty(now time.Time, b *mailbox, to *linkstate.Peer) (needed b
 	needed = len(b.flying) > 0 || len(b.acks) > 0
 	for in := range lanes {
 		q := &b.queues[in]
-		if sent[in] && len(q.order) == 0 || in == late && sent[in] {
+		if in == late && sent[in] > 0 {
+			q.readyAt = now.Add(max(lateRound, m.pause(in)))
+		} else if sent[in] > 0 && len(q.order) == 0 {
 			q.readyAt = now.Add(m.pause(in))
 		}
 		if len(q.order) > 0 {
@@ -182,12 +189,12 @@ func (b *mailbox) withAcks(letter wire.Letter) wire.Letter {
 	return letter
 }
 
-// pause returns how long a lane rests after it has been emptied. The late one rests after each letter.
+// pause returns how long the wide lane rests once it is empty, and what each late letter takes of a round.
 func (m *Machine) pause(in lane) time.Duration {
 	gateways := time.Duration(len(m.audience.gateways))
 	switch {
 	case in == late:
-		return max(gateways, 8) * latePause
+		return gateways * latePause
 	case in == wide && m.isGateway():
 		return gateways * widePause
 	}
@@ -195,10 +202,10 @@ func (m *Machine) pause(in lane) time.Duration {
 }
 
 // fill takes one letter's worth from the lanes that are ready.
-func (m *Machine) fill(now time.Time, b *mailbox, sent *[lanes]bool) (e envelope, f flight) {
+func (m *Machine) fill(now time.Time, b *mailbox, mayBeLate bool) (e envelope, f flight) {
 	for in := range lanes {
 		q := &b.queues[in]
-		if now.Before(q.readyAt) || in == late && sent[in] {
+		if now.Before(q.readyAt) || in == late && !mayBeLate {
 			continue
 		}
 		for ; len(q.order) > 0; q.pop() {
@@ -220,7 +227,7 @@ func (m *Machine) fill(now time.Time, b *mailbox, sent *[lanes]bool) (e envelope
 					return e, f
 				}
 			}
-			sent[in], f.content[in] = true, append(f.content[in], mac)
+			f.content[in] = append(f.content[in], mac)
 		}
 	}
 	return e, f
