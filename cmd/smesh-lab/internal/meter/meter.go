@@ -66,7 +66,7 @@ var dialled atomic.Uint32
 // dial takes its ports in turn. The kernel would now and then pick one that an earlier
 // connection had, and the mesh keeps a port with its gateway.
 func dial(ctx context.Context, to netip.AddrPort) (conn *net.TCPConn, err error) {
-	const firstPort, ports = 20_000, 12_000 // below the kernel's own
+	const firstPort, ports = 22_000, 10_000 // below the kernel's own, and above those that tests name
 	for range ports {
 		from := netip.AddrPortFrom(addr.FamilyOf(to.Addr().Unmap()).Unspecified(), uint16(firstPort+dialled.Add(1)%ports))
 		if conn, err = new(net.Dialer).DialTCP(ctx, "tcp", from, to); !errors.Is(err, syscall.EADDRINUSE) {
