@@ -90,11 +90,13 @@ func (l *Links) retireSpares(now time.Time, gateways map[addr.NodeID]other) {
 		if !l.selection.spare[id] {
 			p.wanted = now
 		}
-		if unwanted := now.Sub(p.wanted); unwanted > dropAfter {
+		// A dropped one is retired too until the next round, before which WireGuard still carries its hellos.
+		if now.Sub(p.wanted) > retireAfter {
+			retired = append(retired, id)
+		}
+		if now.Sub(p.wanted) > dropAfter {
 			l.drop(p)
 			l.node.Add("wired_links_dropped", 1)
-		} else if unwanted > retireAfter {
-			retired = append(retired, id)
 		}
 	}
 	if slices.Sort(retired); !slices.Equal(retired, l.retired) {
