@@ -164,6 +164,8 @@ func (m *Machine) endHandoff(now time.Time, f *file) {
 		lasting := c.Live() && now.Sub(c.at) > sweepEvery
 		if lasting && party {
 			m.post(c.Router, prompt, f.mac)
+		} else if lasting && leased && c.Client.Turn == lease.Turn && len(m.view.DataGroup(f.mac)) > 1 { // either may have given way
+			m.post(c.Router, following, f.mac)
 		}
 		return lasting && !party && leased && c.Client.Turn < lease.Turn
 	})

@@ -141,6 +141,7 @@ func (m *Machine) empty(now time.Time, b *mailbox, to *linkstate.Peer) (needed b
 		for in, macs := range f.content {
 			for _, mac := range macs {
 				b.queues[in].push(mac)
+				b.queues[in].readyAt = now
 			}
 		}
 		lost = true
