@@ -42,7 +42,8 @@ func (m *Machine) merge(now time.Time, from addr.NodeID, told wire.ClientFile, r
 	if changed || told.Wide || leading.Live() && turn >= known {
 		m.reconcile(f, from, told, turn)
 	}
-	if changed && f.held(m.self()) {
+	// An outranked router is about to end its claim, and tells its followers then.
+	if lease, _ := m.view.Lease(f.mac); changed && f.held(m.self()) && lease.Router == m.view.Self() {
 		m.spread(now, f, unknown, from)
 	}
 	// Of a move, only the new router's registrar tells.

@@ -92,8 +92,8 @@ func TestConnectionsOutlastMovesAtTheSameMomentAndRestarts(t *testing.T) {
 			alive()
 			// Steps to a neighbour, and leaps to a router that has never heard of the client.
 			for _, to := range [][2]string{{"b", "d"}, {"e", "a"}, {"d", "west"}} {
-				ann.Roam(l.Node(to[0]), lab.Roam{})
-				bob.Roam(l.Node(to[1]), lab.Roam{})
+				ann.Join(l.Node(to[0]), config.DefaultNetwork)
+				bob.Join(l.Node(to[1]), config.DefaultNetwork)
 				must(t, errors.Join(ann.AwaitRouter(patience, l.Node(to[0])), bob.AwaitRouter(patience, l.Node(to[1]))))
 				alive()
 			}
