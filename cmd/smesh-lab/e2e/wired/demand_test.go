@@ -92,6 +92,8 @@ func TestGatewaysBehindNATsOutliveTheOneThatTheyList(t *testing.T) {
 	l.Nodes[6].RunReleased(true)
 	must(t, l.Start())
 	l.Nodes[0].Kill()
-	awaitLinks(t, l, l.Nodes[1], func(linked []*lab.Node) bool { return len(linked) == len(l.Nodes)-2 && !slices.Contains(linked, l.Nodes[0]) })
+	awaitLinks(t, l, l.Nodes[1], func(linked []*lab.Node) bool {
+		return len(linked) == len(l.Nodes)-2 && !slices.Contains(linked, l.Nodes[0])
+	})
 	must(t, l.AwaitMesh(patience, l.Nodes[1:]...))
 }
