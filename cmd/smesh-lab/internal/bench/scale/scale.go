@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/insomniacslk/dhcp/dhcpv4"
@@ -85,6 +86,7 @@ func growth(r *bench.Run, what string, small, large, limit float64) {
 func (f *footprint) measure(r *bench.Run, s scenario.Scenario) error {
 	f.nodes = len(s.Nodes)
 	return r.Build(s, func(l *lab.Lab) (err error) {
+		defer atOnce(l, (*lab.Node).Kill)
 		if err := f.start(l); err != nil {
 			return err
 		}
@@ -111,9 +113,7 @@ func (f *footprint) measure(r *bench.Run, s scenario.Scenario) error {
 
 func (f *footprint) start(l *lab.Lab) (err error) {
 	began := time.Now()
-	for _, n := range l.Nodes {
-		n.Start()
-	}
+	atOnce(l, (*lab.Node).Start)
 	if err := l.AwaitMesh(crowdPatience, l.Nodes...); err != nil {
 		return err
 	}
@@ -124,6 +124,15 @@ func (f *footprint) start(l *lab.Lab) (err error) {
 	f.leased = time.Since(began)
 	f.startSeconds, err = bench.CpuSeconds(agents(l))
 	return err
+}
+
+// atOnce starts or ends all daemons. One by one, each would keep all the others busy with the news.
+func atOnce(l *lab.Lab, act func(*lab.Node)) {
+	var acting sync.WaitGroup
+	for _, n := range l.Nodes {
+		acting.Go(func() { act(n) })
+	}
+	acting.Wait()
 }
 
 func agents(l *lab.Lab) []*lab.Node {
