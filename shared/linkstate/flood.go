@@ -37,6 +37,9 @@ type adjacency struct {
 	sendAfter time.Time
 	retryAt   time.Time
 	backoff   time.Duration
+	// advanced says that the neighbour has confirmed something since the last flood. However much
+	// that was, the backoff takes one step down: a busy neighbour confirms much at a time.
+	advanced bool
 
 	acks  map[addr.NodeID]bool // true if a gap must be reported
 	ackAt time.Time
@@ -111,7 +114,7 @@ func (a *adjacency) confirm(p *Peer, v wire.Version) {
 	if old, known := a.has[p.ID]; known && old >= v {
 		return
 	}
-	a.has[p.ID], a.backoff = v, a.backoff-a.backoff/8
+	a.has[p.ID], a.advanced = v, true
 	if v >= p.history.version {
 		if delete(a.owed, p.ID); len(a.owed) == 0 {
 			a.owed = map[addr.NodeID]progress{} // a map keeps the room that a full sync took
@@ -183,6 +186,9 @@ func (m *Machine) have(p *Peer) wire.Version {
 }
 
 func (m *Machine) flood(now time.Time, a *adjacency) {
+	if a.advanced {
+		a.advanced, a.backoff = false, a.backoff-a.backoff/8
+	}
 	m.checkSkipped(now, a)
 	if len(a.owed) == 0 {
 		a.unsent, a.retryAt = false, time.Time{}
