@@ -21,7 +21,7 @@ func besideBabeld(r *bench.Run) error {
 	rivals := bench.BabelPeers()
 	// The windows are multiples of babeld's default interval of updates.
 	return bench.Size(r,
-		contest{rivals: rivals, atOnce: 3, meshes: 8, rounds: 1, settle: 16 * time.Second, idle: 16 * time.Second, talk: 32 * time.Second},
+		contest{rivals: rivals, atOnce: 3, meshes: 5, rounds: 1, settle: 16 * time.Second, idle: 16 * time.Second, talk: 32 * time.Second},
 		contest{rivals: rivals[1:], atOnce: 4, meshes: 1, rounds: 1, idle: 200 * time.Millisecond, talk: 300 * time.Millisecond},
 	).run(r, "babeld", backbones...)
 }
