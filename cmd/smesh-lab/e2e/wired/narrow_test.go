@@ -105,7 +105,8 @@ func TestConnectionsGoOnWhereFragmentsAreDropped(t *testing.T) {
 
 func TestAPathNarrowsUnderRunningConnections(t *testing.T) {
 	t.Parallel()
-	p := build(t, line(10*ms), line(10*ms), scenario.Node{Name: "north", At: scenario.Point{0, 1000}, Uplink: &scenario.Uplink{}}).serve()
+	far := line(60 * ms) // so that no traffic goes round the narrow link, which would then not be probed
+	p := build(t, line(10*ms), line(10*ms), scenario.Node{Name: "north", At: scenario.Point{0, 1000}, Uplink: &far}).serve()
 	north := p.Node("north")
 	f := p.open()
 	p.roam(p.east)
