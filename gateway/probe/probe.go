@@ -72,6 +72,7 @@ type Prober struct {
 	verdict verdict
 	made    []check
 	pingID  uint16
+	roundAt time.Time
 	fault   wire.Fault
 	cut     bool
 }
@@ -116,9 +117,11 @@ func (p *Prober) Fault() wire.Fault { return p.fault }
 func (p *Prober) Cut() bool { return p.cut }
 
 func (p *Prober) round(now time.Time) {
-	if !p.layout.Self.IsValid() {
+	// In a daemon that is short of processor time, the last round's probes may not have been read yet.
+	if lag := p.node.View().Lag(); !p.layout.Self.IsValid() || now.Sub(p.roundAt) < 2*lag {
 		return
 	}
+	p.roundAt = now
 	p.verdict.endRound(p.made)
 	p.made = nil
 	if p.cfg.Family == addr.IPv4 { // the tunnel carries both

@@ -94,7 +94,7 @@ func (m *Machine) repeatQuestions(now time.Time) {
 	registrar := m.view.Peer(m.audience.registrar)
 	for _, q := range m.questions.open {
 		if q.tries < askTries && registrar != nil && !now.Before(q.againAt) {
-			q.againAt = now.Add(minRetry<<q.tries + registrar.Wait())
+			q.againAt = now.Add(minRetry<<q.tries + registrar.Wait() + 2*m.view.Lag())
 			q.tries++
 			m.out.Post(registrar.ID, wire.Letter{Ask: &q.LeaseRequest})
 		}

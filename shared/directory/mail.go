@@ -160,7 +160,7 @@ func (m *Machine) empty(now time.Time, b *mailbox, to *linkstate.Peer) (needed b
 			sent[in] += min(len(macs), 1)
 		}
 		m.serial = max(m.serial+1, 1)
-		f.serial, f.lostAt = m.serial, now.Add(minRetry+b.backoff+to.Wait())
+		f.serial, f.lostAt = m.serial, now.Add(minRetry+b.backoff+to.Wait()+4*m.view.Lag())
 		b.flying, e.Serial, e.Register = append(b.flying, f), f.serial, b.to == m.audience.registrar
 		m.due(now, f.lostAt)
 		m.out.Post(b.to, b.withAcks(e.Letter))
@@ -192,12 +192,12 @@ func (b *mailbox) withAcks(letter wire.Letter) wire.Letter {
 
 // pause returns how long the wide lane rests once it is empty, and what each late letter takes of a round.
 func (m *Machine) pause(in lane) time.Duration {
-	gateways := time.Duration(len(m.audience.gateways))
+	gateways := len(m.audience.gateways)
 	switch {
 	case in == late:
-		return gateways * latePause
+		return time.Duration(gateways) * latePause
 	case in == wide && m.isGateway():
-		return gateways * widePause
+		return time.Duration(gateways) * widePause
 	}
 	return 0
 }

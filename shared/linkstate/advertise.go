@@ -89,8 +89,8 @@ func (m *Machine) advertise(now time.Time) {
 // wait, and whether there is one. A lost or suspect link cannot, nor the only one to a node.
 func (m *Machine) hold() (hold time.Duration, changed bool) {
 	published, kept := m.view.self.Links, 0
-	costHold := m.own.advertising.costHold
-	hold = max(costHold, driftGaps*m.batchGap())
+	costHold := m.own.advertising.costHold + 4*m.view.lag
+	hold = max(costHold, driftGaps*(m.batchGap()+4*m.view.lag))
 	for _, a := range m.adjacent {
 		at := linkTo(published, a.link.Node)
 		if at >= 0 {

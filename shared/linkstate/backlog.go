@@ -13,6 +13,8 @@ const (
 	backlogBurst = 4
 	gapPerNode   = 4 * time.Millisecond
 	maxBatchGap  = time.Second
+	// A node that lags batches all news from farther than this.
+	pressingHops = 3
 )
 
 // backlog holds the news that breaks no route, such as a node that joins or a cost that drifts.
@@ -47,7 +49,7 @@ func (m *Machine) presses(p *Peer, slot wire.Slot, old, record *wire.Record) boo
 	switch {
 	case p == m.view.self || slot >= firstClientSlot:
 		return true
-	case !p.Reachable:
+	case !p.Reachable || m.view.lag > 0 && p.Hops > pressingHops:
 		return false
 	case slot >= firstLinkSlot:
 		return slices.ContainsFunc(old.Links, func(was wire.Link) bool {

@@ -214,7 +214,7 @@ func (m *Machine) flood(now time.Time, a *adjacency) {
 			a.sendAfter = now.Add(floodPause)
 			m.wakeBy(a.sendAfter)
 		}
-		if at := now.Add(a.timeout()); a.retryAt.IsZero() || at.Before(a.retryAt) {
+		if at := now.Add(m.timeout(a)); a.retryAt.IsZero() || at.Before(a.retryAt) {
 			a.retryAt = at
 			m.wakeBy(at)
 		}
@@ -222,14 +222,14 @@ func (m *Machine) flood(now time.Time, a *adjacency) {
 	m.out.Unicast(a.link.Hop, a.link.session, out.messages...)
 }
 
-func (a *adjacency) timeout() time.Duration {
-	return minRetransmit + 2*a.link.delay.usual() + a.backoff
+func (m *Machine) timeout(a *adjacency) time.Duration {
+	return minRetransmit + 2*a.link.delay.usual() + a.backoff + 4*m.view.lag
 }
 
 // retry asks about what has long gone unacknowledged. It does not send that
 // again unasked, since a neighbour that is late is more often busy than deaf.
 func (m *Machine) retry(now time.Time, a *adjacency) {
-	timeout, late := a.timeout(), false
+	timeout, late := m.timeout(a), false
 	a.retryAt = time.Time{}
 	for id, o := range a.owed {
 		switch at := o.sentAt.Add(timeout); {

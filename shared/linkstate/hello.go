@@ -58,12 +58,12 @@ func (m *Machine) sayHello(now time.Time) {
 			continue
 		}
 		a.seq++
-		hello := wire.Hello{Seq: a.seq, IntervalMS: uint16(m.cfg.HelloInterval.Milliseconds())}
+		hello := wire.Hello{Seq: a.seq, IntervalMS: uint16(m.helloInterval().Milliseconds())}
 		m.out.Multicast(a.name, wire.Message{Hello: &hello})
-		interval := m.cfg.HelloInterval
+		interval := m.helloInterval() - m.view.lag
 		if a.quick > 0 {
 			a.quick--
-			interval = min(interval, quickInterval)
+			interval = min(interval, quickInterval+m.view.lag)
 		}
 		// Jitter keeps the nodes of one channel from falling into step.
 		a.helloAt = now.Add(interval - time.Duration(m.cfg.Random.Int64N(int64(interval/8)+1)))

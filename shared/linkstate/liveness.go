@@ -130,7 +130,9 @@ func (m *Machine) Heard(now time.Time, from Hop, at time.Time) {
 // Answered takes the reply to a probe.
 func (m *Machine) Answered(now time.Time, from Hop, rtt time.Duration) {
 	if n := m.neighbour(from); n != nil {
-		n.delay.sample(now, rtt)
+		if m.ownDelay(n) == 0 {
+			n.delay.sample(now, rtt)
+		}
 		n.probes.prove(now)
 	}
 }
@@ -205,7 +207,7 @@ func (m *Machine) watch(now time.Time, n *neighbour) {
 // suspectAt gives the third probe the link's usual round trip.
 func (m *Machine) suspectAt(n *neighbour) time.Time {
 	l := &n.probes
-	return latest(l.silentSince.Add(m.cfg.DeadAfter), l.firstAt.Add(m.firstRetry(n)+m.retryGap()+max(n.delay.median(), m.retryGap())))
+	return latest(l.silentSince.Add(m.cfg.DeadAfter+m.ownDelay(n)), l.firstAt.Add(m.firstRetry(n)+m.retryGap()+max(n.delay.median(), m.retryGap())))
 }
 
 func (m *Machine) retryGap() time.Duration { return m.cfg.DeadAfter / probesToDie }

@@ -91,6 +91,7 @@ type Machine struct {
 	refused uint64
 	sweepAt time.Time
 	trainAt time.Time
+	lagAt   time.Time
 	wake    time.Time
 }
 
@@ -151,6 +152,9 @@ func (m *Machine) Receive(now time.Time, from Hop, session wire.Session, message
 
 // Flush does all that is due, and returns what has changed in the view.
 func (m *Machine) Flush(now time.Time) Change {
+	if !m.wake.IsZero() {
+		m.Late(now, now.Sub(m.wake))
+	}
 	m.wake = now.Add(time.Minute)
 	m.sayHello(now)
 	m.watchNeighbours(now)

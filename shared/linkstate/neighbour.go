@@ -136,11 +136,11 @@ func (m *Machine) watchNeighbours(now time.Time) {
 		if n.said.QueueMS > 0 {
 			hold *= fullQueueHolds
 		}
-		return m.due(now, n.heardAt.Add(hold))
+		return m.due(now, n.heardAt.Add(hold+holdHellos*m.view.lag))
 	})
 	for _, n := range m.neighbours {
 		ask := false
-		if m.due(now, n.hellos.overdue) {
+		if m.due(now, n.hellos.overdue.Add(2*m.view.lag)) {
 			// Broadcasts get lost on live links, so ask by unicast before judging, and
 			// on a link that often loses one, only when the next is lost too.
 			spotless := n.hellos.lost == 0
@@ -159,9 +159,9 @@ func (m *Machine) watchNeighbours(now time.Time) {
 func (m *Machine) report(now time.Time, n *neighbour, ask bool) {
 	delivery := n.hellos.delivery()
 	changed := max(delivery, n.reported)-min(delivery, n.reported) >= reportStep
-	retry := askRetry + n.delay.usual()
+	retry := askRetry + n.delay.usual() + 2*m.view.lag
 	ask = ask || (!n.confirmed && m.due(now, n.reportedAt.Add(retry)))
-	askTrain := m.started && n.up && n.needsTrains() && m.due(now, n.rate.askAt) && m.due(now, m.trainAt)
+	askTrain := m.started && m.view.lag == 0 && n.up && n.needsTrains() && m.due(now, n.rate.askAt) && m.due(now, m.trainAt)
 	if !ask && !askTrain && !changed && !n.reportOwed && now.Sub(n.reportedAt) < reportHellos*m.cfg.HelloInterval {
 		return
 	}

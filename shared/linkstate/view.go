@@ -64,6 +64,7 @@ type View struct {
 	stale   bool // the paths need computing
 
 	onlyExits bool
+	lag       time.Duration
 }
 
 // Change lists what a Flush changed.

@@ -210,6 +210,7 @@ func (t *Transport) fromLink(now time.Time, d datagram) {
 		t.unsealed.otherKey(now, LinkAddress{on, d.from})
 	case err != nil:
 	case opened.Fresh:
+		t.machine.Late(now, time.Duration(now.UnixNano())-d.stamp)
 		t.machine.Receive(now, hop, opened.From, message, d.stamp)
 	case hop.Node == t.id() && opened.From != t.sealer.Session():
 		t.node.Count("control_own_identity")

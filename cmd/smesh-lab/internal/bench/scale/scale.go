@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -111,10 +112,24 @@ func (f *footprint) measure(r *bench.Run, s scenario.Scenario) error {
 	})
 }
 
+// awaitNodesUp goes by the logs, because asking each daemon for all its nodes takes the processors from them.
+func awaitNodesUp(l *lab.Lab) error {
+	waiting := l.Nodes
+	return l.Await(crowdPatience, func() error {
+		for ; len(waiting) > 0; waiting = waiting[1:] {
+			log := waiting[0].Log()
+			if reached := strings.Count(log, "msg=node-up") - strings.Count(log, "msg=node-down"); reached < len(l.Nodes)-1 {
+				return errors.Join(l.Sleep(time.Duration(len(l.Nodes))*time.Millisecond), fmt.Errorf("%s reaches %d nodes", waiting[0].Name, reached))
+			}
+		}
+		return nil
+	})
+}
+
 func (f *footprint) start(l *lab.Lab) (err error) {
 	began := time.Now()
 	atOnce(l, (*lab.Node).Start)
-	if err := l.AwaitMesh(crowdPatience, l.Nodes...); err != nil {
+	if err := awaitNodesUp(l); err != nil {
 		return err
 	}
 	f.converged, began = time.Since(began), time.Now()
@@ -122,6 +137,9 @@ func (f *footprint) start(l *lab.Lab) (err error) {
 		return err
 	}
 	f.leased = time.Since(began)
+	if err := l.AwaitMesh(crowdPatience, l.Nodes...); err != nil {
+		return err
+	}
 	f.startSeconds, err = bench.CpuSeconds(agents(l))
 	return err
 }

@@ -1,0 +1,42 @@
+package linkstate
+
+import "time"
+
+const (
+	// Up to minLag a node counts as prompt.
+	minLag = 50 * time.Millisecond
+	maxLag = 2 * time.Second
+	// lagFades is how long it takes for the greatest lag to be forgotten.
+	lagFades = 20 * time.Second
+)
+
+// Late takes how long an event has waited for this node's own processor.
+//
+// A node that is short of it would blame its neighbours for the silence, and the news of that
+// would keep every node busier still. So it waits longer, and says less, while it lags.
+func (m *Machine) Late(now time.Time, by time.Duration) {
+	v := &m.view
+	if faded := now.Sub(m.lagAt); v.lag > 0 && faded > 0 {
+		v.lag = max(v.lag-min(faded, lagFades)/(lagFades/maxLag), 0)
+	}
+	if m.lagAt = now; by > minLag {
+		// One stall shows less than being late again and again.
+		v.lag = max(v.lag, min(by, maxLag, 2*v.lag+4*minLag))
+	}
+}
+
+// Lag returns how late this node has lately been with its work. It is zero for a prompt one.
+func (v *View) Lag() time.Duration { return v.lag }
+
+// helloInterval is the longest that this node's next hello may take.
+func (m *Machine) helloInterval() time.Duration {
+	return min(m.cfg.HelloInterval+4*m.view.lag, time.Minute)
+}
+
+// ownDelay is what this node's lag can add to a probe. One between gateways may pass through both daemons.
+func (m *Machine) ownDelay(n *neighbour) time.Duration {
+	if n.kind == Internet {
+		return 4 * m.view.lag
+	}
+	return 0
+}
