@@ -87,7 +87,7 @@ linters:
         foundations:
           files: ["${base-path}/shared/addr/**", "${base-path}/shared/config/**", "${base-path}/shared/store/**", "${base-path}/shared/wire/**"]
           list-mode: lax
-          allow: [smesh/shared/addr, smesh/shared/config, smesh/shared/store, smesh/shared/wire]
+          allow: [smesh/shared/addr, smesh/shared/config, smesh/shared/sorted, smesh/shared/store, smesh/shared/wire]
           deny:
             - {pkg: smesh/shared, desc: the foundations import only each other}
     errcheck:

@@ -9,6 +9,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"smesh/shared/addr"
+	"smesh/shared/sorted"
 	"smesh/shared/wire"
 )
 
@@ -63,7 +64,7 @@ func (m *Machine) publish(now time.Time) {
 
 // encode leaves out the largest services if there is no room for all.
 func (m *Machine) encode(services []wire.Service) []byte {
-	slices.SortStableFunc(services, func(a, b wire.Service) int {
+	sorted.InPlace(services, func(a, b wire.Service) int {
 		return cmp.Or(cmp.Compare(len(a.Text), len(b.Text)), a.Client.Compare(b.Client), cmp.Compare(a.Instance, b.Instance))
 	})
 	for ; ; services = services[:len(services)*9/10] {

@@ -4,11 +4,11 @@ import (
 	"cmp"
 	"maps"
 	"net/netip"
-	"slices"
 	"strings"
 	"time"
 
 	"smesh/shared/addr"
+	"smesh/shared/sorted"
 	"smesh/shared/wire"
 )
 
@@ -61,7 +61,7 @@ func (m *Machine) list() []entry {
 			delete(found, old.identity)
 		}
 	}
-	all = append(all, slices.SortedStableFunc(maps.Values(found), func(a, b entry) int {
+	all = append(all, sorted.From(maps.Values(found), func(a, b entry) int {
 		return cmp.Or(a.client.Compare(b.client), cmp.Compare(a.serviceType, b.serviceType), cmp.Compare(a.instance, b.instance))
 	})...)
 	return named(all)

@@ -8,6 +8,7 @@ import (
 	"smesh/agent/lease"
 	"smesh/shared/addr"
 	"smesh/shared/linkstate"
+	"smesh/shared/sorted"
 	"smesh/shared/wire"
 )
 
@@ -122,7 +123,7 @@ func (m *beacon) tick(now time.Time) time.Time {
 				m.gateways = append(m.gateways, addr.Gateway(lease.Address))
 			}
 		}
-		slices.SortStableFunc(m.gateways, netip.Addr.Compare)
+		sorted.InPlace(m.gateways, netip.Addr.Compare)
 	}
 	m.out.Announce(addr.Broadcast, m.plan.Service())
 	if m.ipv6 && m.view.ClientCount() > 0 {

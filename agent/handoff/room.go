@@ -7,6 +7,7 @@ import (
 
 	"smesh/agent/lease"
 	"smesh/shared/addr"
+	"smesh/shared/sorted"
 	"smesh/shared/wire"
 )
 
@@ -127,7 +128,7 @@ func (m *Machine) rollCall(now time.Time, among func(*client) bool) {
 	unknown := m.claimed(func(c *client) bool {
 		return among(c) && !c.listed(now) && !c.absent(now) && now.Sub(c.calledAt) >= lastCall
 	})
-	slices.SortStableFunc(unknown, func(a, b *client) int { return cmp.Or(a.calledAt.Compare(b.calledAt), a.shownAt.Compare(b.shownAt)) })
+	sorted.InPlace(unknown, func(a, b *client) int { return cmp.Or(a.calledAt.Compare(b.calledAt), a.shownAt.Compare(b.shownAt)) })
 	for _, c := range unknown[:min(len(unknown), rollSize)] {
 		m.track(now, c.mac).call(now)
 	}

@@ -7,6 +7,7 @@ import (
 
 	"smesh/shared/addr"
 	"smesh/shared/linkstate"
+	"smesh/shared/sorted"
 	"smesh/shared/wire"
 )
 
@@ -69,7 +70,7 @@ func (m *Machine) nearRouters() []*linkstate.Peer {
 			near = append(near, p)
 		}
 	}
-	slices.SortFunc(near, func(a, b *linkstate.Peer) int {
+	sorted.InPlace(near, func(a, b *linkstate.Peer) int {
 		return cmp.Or(cmp.Compare(m.roams[b.ID], m.roams[a.ID]), nearness[b.ID]-nearness[a.ID], cmp.Compare(a.Cost, b.Cost), cmp.Compare(a.ID, b.ID))
 	})
 	return append([]*linkstate.Peer{self}, near...)

@@ -14,6 +14,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"smesh/shared/node/control"
+	"smesh/shared/sorted"
 	"smesh/shared/wire"
 )
 
@@ -28,7 +29,7 @@ type Table[T any] struct {
 // Print prints the items: as JSON if that was asked for.
 func (t Table[T]) Print(e *Env, items []T) error {
 	if t.Order != nil {
-		slices.SortStableFunc(items, t.Order)
+		sorted.InPlace(items, t.Order)
 	}
 	return printList(e, items, t.Header, t.Row)
 }

@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+
+	"smesh/shared/sorted"
 )
 
 // place is where a setting was written: a file or a variable, and the line if known.
@@ -52,7 +54,7 @@ func (m *mistakes) err() error {
 	if len(*m) == 0 {
 		return nil
 	}
-	slices.SortStableFunc(*m, func(a, b mistake) int {
+	sorted.InPlace(*m, func(a, b mistake) int {
 		// Line 0 is no line, and wraps round to come last.
 		return cmp.Or(cmp.Compare(a.source, b.source), cmp.Compare(uint(a.line-1), uint(b.line-1)))
 	})

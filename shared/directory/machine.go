@@ -21,6 +21,7 @@ import (
 
 	"smesh/shared/addr"
 	"smesh/shared/linkstate"
+	"smesh/shared/sorted"
 	"smesh/shared/wire"
 )
 
@@ -159,7 +160,7 @@ func (m *Machine) turn(now time.Time, on bool) {
 	m.audience.reset()
 	clear(m.unconfirmed)
 	var own []*wire.Client
-	for _, mac := range slices.SortedStableFunc(m.view.Clients(), addr.MAC.Compare) {
+	for _, mac := range sorted.From(m.view.Clients(), addr.MAC.Compare) {
 		for _, c := range m.view.Claims(mac) {
 			if c.Router == m.view.Self() {
 				own = append(own, c.Client)
@@ -226,7 +227,7 @@ func (m *Machine) Tick(now time.Time) {
 
 // inOrder keeps a seeded simulation the same from run to run.
 func inOrder[V any](m map[addr.MAC]V) []addr.MAC {
-	return slices.SortedStableFunc(maps.Keys(m), addr.MAC.Compare)
+	return sorted.From(maps.Keys(m), addr.MAC.Compare)
 }
 
 // due reports whether at has come, and if not makes sure of a Tick by then.

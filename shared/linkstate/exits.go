@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"smesh/shared/addr"
+	"smesh/shared/sorted"
 	"smesh/shared/wire"
 )
 
@@ -81,7 +82,7 @@ func (v *View) Outlets() []*Peer {
 	outlets = best(outlets, func(a, b *Peer) int {
 		return cmp.Or(TrueFirst(!a.Suspect, !b.Suspect), TrueFirst(lined(a), lined(b)), TrueFirst(!a.CrossesInternet, !b.CrossesInternet))
 	})
-	slices.SortStableFunc(outlets, func(a, b *Peer) int { return cmp.Compare(a.Cost, b.Cost) })
+	sorted.InPlace(outlets, func(a, b *Peer) int { return cmp.Compare(a.Cost, b.Cost) })
 	return outlets
 }
 

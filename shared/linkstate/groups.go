@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"smesh/shared/addr"
+	"smesh/shared/sorted"
 	"smesh/shared/wire"
 )
 
@@ -45,7 +46,7 @@ func (v *View) Lease(mac addr.MAC) (Claim, bool) {
 // station's own first, and then those of the devices behind it.
 func (v *View) Station(mac addr.MAC) []Claim {
 	var leases []Claim
-	for _, name := range slices.Insert(slices.SortedStableFunc(slices.Values(v.behind[mac]), addr.MAC.Compare), 0, mac) {
+	for _, name := range slices.Insert(sorted.From(slices.Values(v.behind[mac]), addr.MAC.Compare), 0, mac) {
 		if lease, ok := v.Lease(name); ok && lease.Station() == mac && !slices.Contains(leases, lease) {
 			leases = append(leases, lease)
 		}
@@ -63,7 +64,7 @@ func (v *View) LeasesNear(a netip.Addr) []Claim {
 			leases = append(leases, lease)
 		}
 	}
-	slices.SortStableFunc(leases, func(a, b Claim) int {
+	sorted.InPlace(leases, func(a, b Claim) int {
 		return cmp.Or(TrueFirst(a.Router.Reachable, b.Router.Reachable), a.MAC.Compare(b.MAC))
 	})
 	return leases
@@ -90,7 +91,7 @@ func (v *View) DataGroup(mac addr.MAC) []Claim {
 			group = append(group, c)
 		}
 	}
-	slices.SortStableFunc(group, Rank)
+	sorted.InPlace(group, Rank)
 	return group
 }
 
@@ -115,7 +116,7 @@ func (v *View) Anycast() []*Peer {
 	if slices.ContainsFunc(gateways, func(p *Peer) bool { return p.Gateway.Healthy }) {
 		gateways = slices.DeleteFunc(gateways, func(p *Peer) bool { return !p.Gateway.Healthy })
 	}
-	slices.SortStableFunc(gateways, byNearness)
+	sorted.InPlace(gateways, byNearness)
 	return gateways
 }
 

@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"smesh/shared/addr"
+	"smesh/shared/sorted"
 	"smesh/shared/wire"
 )
 
@@ -68,6 +69,6 @@ func (v IPv6View) Outlets() []*Peer {
 		return nil
 	}
 	outlets := slices.DeleteFunc(slices.Collect(v.view.Reachable()), func(p *Peer) bool { return p.Gateway == nil || !p.Gateway.IPv6 || p.Gateway.Blocks })
-	slices.SortStableFunc(outlets, byNearness)
+	sorted.InPlace(outlets, byNearness)
 	return outlets
 }

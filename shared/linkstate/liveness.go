@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"smesh/shared/addr"
+	"smesh/shared/sorted"
 	"smesh/shared/wire"
 )
 
@@ -163,7 +164,7 @@ func (m *Machine) Unsteady(now time.Time) (hops []Hop) {
 // traffic would try a dead node's links in turn, and all its neighbours would be a storm.
 func (p *Peer) witnesses() []wire.Link {
 	const count = 4
-	best := slices.SortedStableFunc(slices.Values(p.Links), func(a, b wire.Link) int { return cmp.Or(cmp.Compare(a.Cost, b.Cost), cmp.Compare(a.To, b.To)) })
+	best := sorted.From(slices.Values(p.Links), func(a, b wire.Link) int { return cmp.Or(cmp.Compare(a.Cost, b.Cost), cmp.Compare(a.To, b.To)) })
 	return best[:min(len(best), count)]
 }
 

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"smesh/shared/addr"
+	"smesh/shared/sorted"
 	"smesh/shared/wire"
 )
 
@@ -72,7 +73,7 @@ func (m *Machine) Withdraw(mac addr.MAC) {
 
 // WithdrawAll removes all of this node's claims from the flood.
 func (m *Machine) WithdrawAll() {
-	for _, mac := range slices.SortedStableFunc(maps.Keys(m.own.clients), addr.MAC.Compare) {
+	for _, mac := range sorted.From(maps.Keys(m.own.clients), addr.MAC.Compare) {
 		m.Withdraw(mac)
 	}
 }

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"smesh/shared/addr"
+	"smesh/shared/sorted"
 	"smesh/shared/wire"
 )
 
@@ -84,7 +85,7 @@ func (c Change) Empty() bool { return !c.Topology && len(c.Nodes) == 0 && len(c.
 
 func (c Change) compact() Change {
 	slices.Sort(c.Nodes)
-	slices.SortStableFunc(c.Clients, addr.MAC.Compare)
+	sorted.InPlace(c.Clients, addr.MAC.Compare)
 	return Change{c.Topology, slices.Compact(c.Nodes), slices.Compact(c.Clients)}
 }
 

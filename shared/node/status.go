@@ -11,6 +11,7 @@ import (
 	"smesh/shared/linkstate"
 	"smesh/shared/node/control"
 	"smesh/shared/node/loop"
+	"smesh/shared/sorted"
 	"smesh/shared/wire"
 )
 
@@ -51,7 +52,7 @@ func (n *Node) Status() control.Status {
 		}
 		return s
 	})
-	slices.SortStableFunc(status.Nodes, func(a, b control.Node) int { return cmp.Compare(a.Name, b.Name) })
+	sorted.InPlace(status.Nodes, func(a, b control.Node) int { return cmp.Compare(a.Name, b.Name) })
 	var memory runtime.MemStats
 	runtime.ReadMemStats(&memory)
 	status.Runtime = control.Runtime{Goroutines: runtime.NumGoroutine(), HeapBytes: memory.HeapAlloc}
@@ -86,7 +87,7 @@ func (n *Node) warnings(all []control.Warning, counters map[string]uint64) []con
 	}
 	add(len(unsteady) > 0, "unsteady-link", "links fall silent, and are used only as a last resort: "+strings.Join(unsteady, ", "),
 		"check the other node, and look for interference, a radio that scans, or a line that drops out")
-	slices.SortStableFunc(all, func(a, b control.Warning) int { return cmp.Compare(a.Name, b.Name) })
+	sorted.InPlace(all, func(a, b control.Warning) int { return cmp.Compare(a.Name, b.Name) })
 	return all
 }
 
@@ -142,7 +143,7 @@ func (n *Node) routes(time.Time) []control.Route {
 			})
 		}
 	}
-	slices.SortStableFunc(routes, func(a, b control.Route) int { return cmp.Compare(a.Node, b.Node) })
+	sorted.InPlace(routes, func(a, b control.Route) int { return cmp.Compare(a.Node, b.Node) })
 	return routes
 }
 
@@ -176,6 +177,6 @@ func (n *Node) Clients() []control.Client {
 }
 
 func byAddress(clients []control.Client) []control.Client {
-	slices.SortStableFunc(clients, func(a, b control.Client) int { return a.Address.Compare(b.Address) })
+	sorted.InPlace(clients, func(a, b control.Client) int { return a.Address.Compare(b.Address) })
 	return clients
 }

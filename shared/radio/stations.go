@@ -13,6 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"smesh/shared/addr"
+	"smesh/shared/sorted"
 )
 
 // Station is a client of an access point, or a peer on an ad hoc or 802.11s
@@ -54,7 +55,7 @@ func (r *Radio) Stations(iface string) ([]Station, error) {
 // freshest keeps one entry for each station: a radio goes on listing a
 // station that has moved to its neighbour in the bridge.
 func freshest(stations []Station) []Station {
-	slices.SortStableFunc(stations, func(a, b Station) int {
+	sorted.InPlace(stations, func(a, b Station) int {
 		return cmp.Or(a.MAC.Compare(b.MAC), cmp.Compare(a.Inactive, b.Inactive))
 	})
 	return slices.CompactFunc(stations, func(a, b Station) bool { return a.MAC == b.MAC })

@@ -13,6 +13,7 @@ import (
 	"smesh/shared/dataplane"
 	"smesh/shared/kernel"
 	"smesh/shared/linkstate"
+	"smesh/shared/sorted"
 	"smesh/shared/store"
 	"smesh/shared/wire"
 )
@@ -126,7 +127,7 @@ func (s *Service) tick(now time.Time) {
 	}
 	s.Book.tick(now, func(mac addr.MAC) bool { return len(s.node.View().Claims(mac)) > 0 })
 	behind := slices.DeleteFunc(s.listeners(), func(l *listener) bool { return l.has == s.Book.version })
-	slices.SortStableFunc(behind, func(a, b *listener) int { return a.toldAt.Compare(b.toldAt) })
+	sorted.InPlace(behind, func(a, b *listener) int { return a.toldAt.Compare(b.toldAt) })
 	for _, l := range behind[:min(len(behind), gatewaysAtOnce)] {
 		s.tell(now, l)
 	}

@@ -11,6 +11,7 @@ import (
 	"slices"
 
 	"smesh/shared/addr"
+	"smesh/shared/sorted"
 )
 
 const (
@@ -52,7 +53,7 @@ func Links(self Gateway, gateways []Gateway) []addr.NodeID {
 	}
 	for ring := range uint64(rings) {
 		from := place(self.ID, ring)
-		slices.SortStableFunc(members, func(a, b Gateway) int { return cmp.Compare(place(a.ID, ring)-from, place(b.ID, ring)-from) })
+		sorted.InPlace(members, func(a, b Gateway) int { return cmp.Compare(place(a.ID, ring)-from, place(b.ID, ring)-from) })
 		walk()
 		slices.Reverse(members)
 		walk()

@@ -19,6 +19,7 @@ import (
 	"smesh/shared/addr"
 	"smesh/shared/config"
 	"smesh/shared/linkstate"
+	"smesh/shared/sorted"
 )
 
 const (
@@ -190,7 +191,7 @@ func (m *Machine) refuge() config.Channel {
 
 // planTour puts radios that claim a gateway first, and then the strong ones.
 func (m *Machine) planTour(now time.Time) {
-	slices.SortStableFunc(m.heard, func(a, b Sighting) int {
+	sorted.InPlace(m.heard, func(a, b Sighting) int {
 		return cmp.Or(linkstate.TrueFirst(a.Gateway, b.Gateway), cmp.Compare(b.Signal, a.Signal))
 	})
 	m.tour, m.best = nil, way{}

@@ -17,6 +17,7 @@ import (
 	"slices"
 
 	"smesh/shared/addr"
+	"smesh/shared/sorted"
 	"smesh/shared/wire"
 	"smesh/shared/wire/seal"
 )
@@ -118,7 +119,7 @@ func Merge(a, b Policy) Policy {
 	m.Revoked = slices.Compact(m.Revoked)
 
 	m.Signers = slices.Concat(a.Signers, b.Signers)
-	slices.SortStableFunc(m.Signers, func(x, y Signer) int {
+	sorted.InPlace(m.Signers, func(x, y Signer) int {
 		return cmp.Or(x.Key.compare(y.Key), x.Signing.compare(y.Signing), cmp.Compare(x.Name, y.Name))
 	})
 	m.Signers = slices.CompactFunc(m.Signers, func(x, y Signer) bool { return x.Key == y.Key })
