@@ -19,6 +19,7 @@ import (
 	"smesh/cmd/smesh-lab/internal/meter"
 	"smesh/cmd/smesh-lab/internal/report"
 	"smesh/cmd/smesh-lab/internal/scenario"
+	"smesh/shared/addr"
 )
 
 const clientsPerRouter = 10
@@ -88,10 +89,9 @@ func (f *footprint) measure(r *bench.Run, s scenario.Scenario) error {
 	f.nodes = len(s.Nodes)
 	return r.Build(s, func(l *lab.Lab) (err error) {
 		defer atOnce(l, (*lab.Node).Kill)
-		if err := f.start(l); err != nil {
+		if err := f.start(r, l); err != nil {
 			return err
 		}
-		r.Progress("%d nodes converged in %.1f s, and gave their leases in %.1f s", f.nodes, f.converged.Seconds(), f.leased.Seconds())
 		if err := l.Sleep(bench.Size(r, 10*time.Second, 0)); err != nil {
 			return err
 		}
@@ -126,17 +126,19 @@ func awaitNodesUp(l *lab.Lab) error {
 	})
 }
 
-func (f *footprint) start(l *lab.Lab) (err error) {
+func (f *footprint) start(r *bench.Run, l *lab.Lab) (err error) {
 	began := time.Now()
 	atOnce(l, (*lab.Node).Start)
 	if err := awaitNodesUp(l); err != nil {
 		return err
 	}
 	f.converged, began = time.Since(began), time.Now()
+	r.Progress("%d nodes converged in %.1f s", f.nodes, f.converged.Seconds())
 	if err := leaseToAll(l, clientsPerRouter); err != nil {
 		return err
 	}
 	f.leased = time.Since(began)
+	r.Progress("they gave their leases in %.1f s", f.leased.Seconds())
 	if err := l.AwaitMesh(crowdPatience, l.Nodes...); err != nil {
 		return err
 	}
@@ -160,19 +162,31 @@ func agents(l *lab.Lab) []*lab.Node {
 // leaseToAll has emulated clients ask each router for a lease, and waits until
 // the first and the last gateway know them all.
 func leaseToAll(l *lab.Lab, perRouter int) error {
-	for i := range len(l.Nodes) * perRouter {
-		frame, err := discover(binary.BigEndian.AppendUint32([]byte{0x02, 0xee}, uint32(i)))
-		if err != nil {
-			return err
-		}
-		l.Nodes[i%len(l.Nodes)].Inject(frame)
-	}
-	gateways := l.Gateways()
+	const repeatAfter = 8 * time.Second // a client asks again if its request or the answer is lost
+	gateways, askedAt := l.Gateways(), time.Time{}
 	return l.Await(crowdPatience, func() error {
+		known := map[addr.MAC]int{}
 		for _, n := range []*lab.Node{gateways[0], gateways[len(gateways)-1]} {
-			if clients, err := n.Clients(); err != nil || len(clients) < len(l.Nodes)*perRouter {
-				return errors.Join(err, fmt.Errorf("%s knows only %d clients", n.Name, len(clients)))
+			clients, _ := n.Clients()
+			for _, c := range clients {
+				known[c.MAC]++
 			}
+		}
+		missing, asking := 0, time.Since(askedAt) > repeatAfter
+		for i := range len(l.Nodes) * perRouter {
+			mac := binary.BigEndian.AppendUint32([]byte{0x02, 0xee}, uint32(i))
+			if known[addr.MAC(mac)] == 2 {
+				continue
+			}
+			if missing++; asking {
+				frame, err := discover(mac)
+				l.Check(err)
+				l.Nodes[i%len(l.Nodes)].Inject(frame)
+				askedAt = time.Now()
+			}
+		}
+		if missing > 0 {
+			return errors.Join(l.Sleep(4*time.Duration(len(l.Nodes))*time.Millisecond), fmt.Errorf("the gateways lack %d leases", missing))
 		}
 		return nil
 	})
