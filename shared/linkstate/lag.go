@@ -6,6 +6,8 @@ const (
 	// Up to minLag a node counts as prompt.
 	minLag = 50 * time.Millisecond
 	maxLag = 2 * time.Second
+	// lagStep is the most that lag rises by at first, and the least time between its rises.
+	lagStep = 200 * time.Millisecond
 	// lagFades is how long it takes for the greatest lag to be forgotten.
 	lagFades = 20 * time.Second
 )
@@ -19,9 +21,9 @@ func (m *Machine) Late(now time.Time, by time.Duration) {
 	if faded := now.Sub(m.lagAt); v.lag > 0 && faded > 0 {
 		v.lag = max(v.lag-min(faded, lagFades)/(lagFades/maxLag), 0)
 	}
-	if m.lagAt = now; by > minLag {
-		// One stall shows less than being late again and again.
-		v.lag = max(v.lag, min(by, maxLag, 2*v.lag+4*minLag))
+	// One stall counts for little, however long it is and however much has piled up in it.
+	if m.lagAt = now; by > minLag && now.Sub(m.lagRoseAt) >= lagStep {
+		v.lag, m.lagRoseAt = max(v.lag, min(by, maxLag, 2*v.lag+lagStep)), now
 	}
 }
 

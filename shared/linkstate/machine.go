@@ -91,8 +91,9 @@ type Machine struct {
 	refused uint64
 	sweepAt time.Time
 	trainAt time.Time
-	lagAt   time.Time
-	wake    time.Time
+	// lagAt is when the lag last faded.
+	lagAt, lagRoseAt time.Time
+	wake             time.Time
 }
 
 // New returns a machine that relearns the mesh, and then starts.
