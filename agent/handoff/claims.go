@@ -180,7 +180,10 @@ func (m *Machine) follow(now time.Time, mac addr.MAC) {
 		}
 	}
 	if best, _ := m.view.Lease(mac); claimed && c.claim != nil && best.Router != m.view.Self() {
-		m.mode.outranked(now, c, best)
+		// A rival may have copied the lease from before the client took up its address.
+		if !c.member() || c.claim.Only6.IsValid() || !best.Only6.IsValid() || !m.take(now, c, *c.claim, wire.ReasonDHCP) {
+			m.mode.outranked(now, c, best)
+		}
 	}
 }
 

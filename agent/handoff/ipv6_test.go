@@ -112,3 +112,24 @@ func TestADeviceThatRebootsIntoAnotherSystemKeepsItsLeaseThoughItSolicits(t *tes
 		t.Errorf("it was given %v", given)
 	}
 }
+
+// A router that takes a client copies the lease as it last heard of it.
+func TestALeaseByDHCPOutlastsACopyFromBeforeIt(t *testing.T) {
+	w := newWorld(1, config.Steered, 2, fifteenSubnets)
+	a, b := w.routers[0], w.routers[1]
+	s := w.station(a)
+	a.do(func(m *handoff.Machine) {
+		m.Solicited(w.Now, handoff.Discovery{From: s.mac, Source: netip.MustParseAddr("fe80::c")})
+	})
+	w.Run(time.Second)
+	before, _ := b.View().Lease(s.mac)
+	s.address, _ = s.ask(lease.Commit, netip.Addr{})
+	s.loss[b] = 0
+	stale := *before.Client
+	stale.Turn = b.View().NextTurn(s.mac)
+	b.do(func(*handoff.Machine) { b.Publish(wire.Record{Client: &stale}) })
+	w.Run(5 * time.Second)
+	if held, _ := w.Nodes[0].View().Lease(s.mac); held.Client == nil || held.Address != s.address || held.Only6.IsValid() {
+		t.Errorf("the client was given %s, and the gateway has %+v", s.address, held.Client)
+	}
+}
