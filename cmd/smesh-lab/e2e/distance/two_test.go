@@ -86,7 +86,18 @@ func TestAClientUsesTwoGatewaysAtOnce(t *testing.T) {
 		must(t, labtest.AwaitCall(m.Lab, call))
 		opens(m.west)
 
-		flood := labtest.Call(t, m.Client("neighbour"), m.Far, meter.CallOptions{Direction: meter.Down, Size: 1200, Interval: 4 * time.Millisecond})
+		// The trains that measure a new wired link fill west's line for a moment, and a flood that began then would go east.
+		var flood *meter.Call
+		must(t, m.Await(patience, func() error {
+			chosen(m.west)
+			flood = labtest.Call(t, m.Client("neighbour"), m.Far, meter.CallOptions{Direction: meter.Down, Size: 1200, Interval: 4 * time.Millisecond})
+			must(t, labtest.AwaitCall(m.Lab, flood))
+			if gateway := m.GatewayAt(flood.Source().Addr()); gateway != m.west {
+				flood.Stop()
+				return fmt.Errorf("the flood comes by %s", gateway.Name)
+			}
+			return nil
+		}))
 		chosen(m.east)
 		opens(m.east)
 		before := m.settlements() - changes
