@@ -19,6 +19,7 @@ import (
 	"smesh/cmd/smesh-lab/internal/scenario"
 	"smesh/shared/addr"
 	"smesh/shared/config"
+	"smesh/shared/dataplane"
 	"smesh/shared/linkstate/medium"
 	"smesh/shared/node/control"
 )
@@ -68,7 +69,11 @@ func measure(n *lab.Node) (footprint, error) {
 	}
 	out, err := n.Run("sh", "-ec", `ip -4 route show table all proto 79; ip -6 route show table all proto 79; ip rule; ip -6 rule; ip -4 neighbour show nud permanent
 		for set in nodes clients leased served; do nft list set ip smesh $set | tr , '\n'; done`)
-	return footprint{status.Runtime, strings.Split(out, "\n")}, err
+	// A gateway whose uplink has once been down keeps three lines of its own way through the mesh.
+	own := func(line string) bool {
+		return slices.Contains(strings.Fields(line), fmt.Sprint(dataplane.OnlineTable))
+	}
+	return footprint{status.Runtime, slices.DeleteFunc(strings.Split(out, "\n"), own)}, err
 }
 
 // atRest measures the nodes once a mesh that has just started has stopped growing.
