@@ -1,0 +1,42 @@
+package handoff_test
+
+import (
+	"math"
+	"net/netip"
+	"testing"
+	"time"
+
+	"smesh/agent/handoff"
+	"smesh/shared/config"
+)
+
+// The second router hears one frame in five where the client begins, and so now and then claims it first.
+func TestANewcomerThatWalksOffIsTakenByTheNextRouter(t *testing.T) {
+	t.Parallel()
+	for seed := range uint64(300) {
+		w := newWorld(seed, config.Steered, 3, fifteenSubnets)
+		w.Faults.Delay, w.Faults.Jitter = 2*time.Millisecond, 8*time.Millisecond
+		s := w.station()
+		at := func(x float64) {
+			for i, r := range w.routers {
+				s.loss[r] = min(max((math.Abs(x-100*float64(i))-55)/55, 0), 1)
+			}
+		}
+		at(0)
+		w.After(time.Duration(w.Random.IntN(1500))*time.Millisecond, func() {
+			s.send(nil, func(_ *router, m *handoff.Machine) {
+				m.Solicited(w.Now, handoff.Discovery{From: s.mac, Source: netip.MustParseAddr("fe80::c")})
+			})
+		})
+		s.keepLease()
+		w.Run(time.Duration(400+w.Random.IntN(1500)) * time.Millisecond)
+		s.talk()
+		for x := 0.0; x < 100; x++ {
+			at(x)
+			w.Run(52 * time.Millisecond)
+		}
+		if err := s.servedOnlyBy(w.routers[1]); err != nil {
+			t.Errorf("seed %d: %v", seed, err)
+		}
+	}
+}
