@@ -102,7 +102,9 @@ func (m *steered) heartbeat(now time.Time, c *client, b beat) {
 }
 
 func (m *steered) sample(now time.Time, c *client, heard bool) {
-	c.meter.Sample(heard, m.settings.Handoff.Decay)
+	if c.meter.Sample(heard, m.settings.Handoff.Decay) {
+		c.reluctant = false
+	}
 	c.sampledAt, c.worse = now, c.worse || (!heard && c.meter.Metric().Samples > 0)
 }
 

@@ -89,9 +89,8 @@ func (m *steered) update(now time.Time, c *client, from addr.NodeID, u wire.Upda
 		m.fromMonitor(now, c, from, u)
 	case c.leave != 0 && u.Ack == c.leave:
 		m.withdraw(c)
-		// One that claimed a newcomer by a lucky frame has lost to no equal.
-		metric := c.meter.Metric()
-		c.controlGroup, c.reluctant = controlGroup{}, metric.Samples >= quickRun && metric.Steady >= 2*lowestQuick
+		// One that claimed a newcomer by a lucky frame, and heard no other, has lost to no equal.
+		c.controlGroup, c.reluctant = controlGroup{}, c.meter.Metric().Samples > 0
 		c.beatAt, c.waiting, c.asked = now.Add(m.interval(c.quick)*7/4), false, 0
 	case !c.member() && from == best.Router.ID && from == c.informant.id:
 		c.informed, c.idle, c.rank, c.theirs = true, u.Idle, u.Rank, u.Metric

@@ -46,7 +46,7 @@ type steering struct {
 	offered  *wire.Client
 	servedAt time.Time
 	joinAt   time.Time
-	// reluctant is set on losing the client, until that proves to have been right.
+	// reluctant is set on losing the client, until that proves to have been right or the client comes nearer.
 	reluctant bool
 
 	leave   uint32

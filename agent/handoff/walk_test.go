@@ -7,10 +7,12 @@ import (
 	"time"
 
 	"smesh/agent/handoff"
+	"smesh/agent/lease"
 	"smesh/shared/config"
 )
 
 // The second router hears one frame in five where the client begins, and so now and then claims it first.
+// Chance cannot be told from a walk every time: of 3,000 seeds, 15 fail here and one in the next test.
 func TestANewcomerThatWalksOffIsTakenByTheNextRouter(t *testing.T) {
 	t.Parallel()
 	for seed := range uint64(300) {
@@ -37,6 +39,25 @@ func TestANewcomerThatWalksOffIsTakenByTheNextRouter(t *testing.T) {
 		}
 		if err := s.servedOnlyBy(w.routers[1]); err != nil {
 			t.Errorf("seed %d: %v", seed, err)
+		}
+	}
+}
+
+// Neither router has many samples yet, so that chance has most to say.
+func TestANewcomerBetweenEqualRoutersIsNotPassedBack(t *testing.T) {
+	t.Parallel()
+	for seed := range uint64(300) {
+		w := newWorld(seed, config.Steered, 2)
+		w.Faults.Delay, w.Faults.Jitter = time.Millisecond, 4*time.Millisecond
+		s := w.station(w.routers[0])
+		s.address, _ = s.ask(lease.Commit, netip.Addr{})
+		w.Run(time.Duration(w.Random.IntN(1500)) * time.Millisecond)
+		if s.loss[w.routers[0]], s.loss[w.routers[1]] = 0.2, 0.2; seed%2 == 0 {
+			s.talk()
+		}
+		handoffs := s.countHandoffs()
+		if w.Run(20 * time.Second); *handoffs > 1 {
+			t.Errorf("seed %d: %d handoffs", seed, *handoffs)
 		}
 	}
 }

@@ -39,28 +39,33 @@ type Meter struct {
 	signal        float64
 	samples       int
 	streak        int
+	// surprise is the negative logarithm of the streak's chance, by what came before each of its heartbeats.
+	surprise float64
 }
 
 // Sample takes a heartbeat that was heard, or one that was due and was not.
-// Nothing is due before the first.
-func (m *Meter) Sample(heard bool, decay float64) {
+// Nothing is due before the first. It reports that the client has come nearer.
+func (m *Meter) Sample(heard bool, decay float64) (nearer bool) {
 	current := 0.0
 	switch {
 	case heard:
 		current = 1
+		known := float64(min(m.samples, steadySamples))
+		m.surprise -= math.Log((m.steady*known + 1) / (known + 2)) // Laplace's rule of succession
 		m.streak++
 	case m.samples == 0:
-		return
+		return false
 	default:
-		m.streak = 0
+		m.streak, m.surprise = 0, 0
 	}
 	m.samples = min(m.samples+1, 2*steadySamples)
 	m.quick += (current - m.quick) * max(1-decay, 1/float64(m.samples))
 	m.steady += (current - m.steady) / float64(min(m.samples, steadySamples))
 	// A run that the past cannot explain means that the client has moved.
-	if m.streak >= spotless && m.streak < m.samples && math.Pow(m.steady, float64(m.streak)) < unlikely {
+	if nearer = m.streak >= spotless && m.streak < m.samples && m.surprise > -math.Log(unlikely); nearer {
 		m.steady, m.samples = 1, m.streak
 	}
+	return nearer
 }
 
 // Signal takes the strength of a frame from the client.
