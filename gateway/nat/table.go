@@ -253,6 +253,7 @@ func (n *NAT) setTables(l Layout) {
 	n.kernel.SetTable(n.portsTable(l))
 	n.kernel.SetTable(nft.Table{
 		TableID: n.table(tableName), Sets: n.sets(),
-		Chains: slices.Concat(n.steering(), n.admission(l), n.labelling(), n.translation(l), n.hairpin(l), n.forwarding(l), n.guards(l)),
+		// A deleted table's chains are unhooked in this order, and translation must not outlast admission.
+		Chains: slices.Concat(n.translation(l), n.steering(), n.admission(l), n.labelling(), n.hairpin(l), n.forwarding(l), n.guards(l)),
 	})
 }

@@ -2,6 +2,7 @@ package gateway
 
 import (
 	"errors"
+	"regexp"
 	"syscall"
 	"testing"
 	"time"
@@ -110,6 +111,27 @@ func TestATunnelledReplyNeverLeavesByTheUplink(t *testing.T) {
 // A packet is in this state if the sets change between two hooks.
 func TestARoamedPacketThatMissesItsEntryStartsNoFlow(t *testing.T) {
 	m := start(t, island())
+	m.missEntry("")
+}
+
+// The kernel unhooks a deleted table's chains one by one, in the order in which it lists them.
+func TestARoamedPacketThatMeetsHalfADeletedTableStartsNoFlow(t *testing.T) {
+	m := start(t, island())
+	listing := m.run(m.east, "nft", "list", "table", "ip", "smesh_gateway")
+	var gone string
+	for _, chain := range regexp.MustCompile(`chain (\w+) \{\s+type \w+ hook (?:forward|postrouting)`).FindAllStringSubmatch(listing, -1) {
+		if gone += "; flush chain ip smesh_gateway " + chain[1]; chain[1] == "forward" {
+			m.missEntry(gone)
+			return
+		}
+	}
+	t.Fatal("no chain admits flows:\n" + listing)
+}
+
+// missEntry has a roamed call's packets pass for new ones of a settled client, and meet further damage.
+func (m *mesh) missEntry(damage string) {
+	t := m.t
+	t.Helper()
 	call := m.call(meter.CallOptions{})
 	m.goEast()
 	m.flowing(call)
@@ -117,7 +139,7 @@ func TestARoamedPacketThatMissesItsEntryStartsNoFlow(t *testing.T) {
 		_, err := m.east.Run("nft", "get element ip smesh_gateway settled { "+m.phone.Addr().String()+" }")
 		return err
 	}))
-	m.unrepaired(m.east, "nft flush chain ip smesh_gateway roamed", "forward", "oifname eth0 ip daddr "+lab.FarAddr.String())
+	m.unrepaired(m.east, "nft 'flush chain ip smesh_gateway roamed"+damage+"'", "forward", "oifname eth0 ip daddr "+lab.FarAddr.String())
 	m.flowing(call)
 	labtest.NoWrongSource(t, m.Lab, call)
 }
