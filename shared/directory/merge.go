@@ -17,7 +17,7 @@ func (m *Machine) merge(now time.Time, from addr.NodeID, told wire.ClientFile, r
 	f := m.open(told.Notices[0].Client.MAC)
 	leading := slices.MaxFunc(told.Notices, func(a, b wire.Notice) int { return cmp.Compare(a.Client.Turn, b.Client.Turn) })
 	turn, known := leading.Client.Turn, f.turn()
-	changed, unknown := false, false
+	changed, enrolled, unknown := false, false, false
 	for _, n := range told.Notices {
 		old, firsthand := f.of(n.Router), n.Router == from
 		// Hearsay may be of a router that the client has left since. Wide news is fresh, though its router may have missed turns.
@@ -29,6 +29,7 @@ func (m *Machine) merge(now time.Time, from addr.NodeID, told wire.ClientFile, r
 			m.put(now, f, claim{Notice: n, firsthand: firsthand, registered: firsthand && register})
 			changed, unknown = true, unknown || firsthand && n.Client.Turn == 0
 		case firsthand && n.Version == old.Version:
+			enrolled = enrolled || register && !old.registered
 			old.firsthand, old.registered = true, old.registered || register
 		}
 		if firsthand && f.held(from) && f.of(from).Version == n.Version {
@@ -46,8 +47,8 @@ func (m *Machine) merge(now time.Time, from addr.NodeID, told wire.ClientFile, r
 	if lease, _ := m.view.Lease(f.mac); changed && f.held(m.self()) && lease.Router == m.view.Self() {
 		m.spread(now, f, unknown, from)
 	}
-	// Of a move, only the new router's registrar tells.
-	if m.isGateway() && register && (told.Wide || f.held(from) || changed && !f.leased()) {
+	// Of a move, only the new router's registrar tells, and only once.
+	if m.isGateway() && register && (told.Wide || (changed || enrolled) && f.held(from) || changed && !f.leased()) {
 		m.relay(f, told.Wide || !f.leased())
 	}
 	if m.isGateway() && told.Wide {
