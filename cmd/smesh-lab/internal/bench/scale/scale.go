@@ -13,6 +13,7 @@ import (
 	"github.com/insomniacslk/dhcp/dhcpv4"
 	"github.com/insomniacslk/dhcp/dhcpv4/client4"
 	"github.com/mdlayher/ethernet"
+	"golang.org/x/sys/unix"
 
 	"smesh/cmd/smesh-lab/internal/bench"
 	"smesh/cmd/smesh-lab/internal/lab"
@@ -23,6 +24,9 @@ import (
 )
 
 const clientsPerRouter = 10
+
+// gatewayNiceness gives a gateway about ten times a router's share of the processors, as its heavier machine would.
+const gatewayNiceness = -10
 
 // crowdPatience lets a mesh that misses its target still show by how much.
 const crowdPatience = 5 * time.Minute
@@ -129,6 +133,11 @@ func awaitNodesUp(l *lab.Lab) error {
 func (f *footprint) start(r *bench.Run, l *lab.Lab) (err error) {
 	began := time.Now()
 	atOnce(l, (*lab.Node).Start)
+	for _, n := range l.Gateways() {
+		if err := unix.Setpriority(unix.PRIO_PGRP, n.Daemon().PID(), gatewayNiceness); err != nil {
+			return fmt.Errorf("raise the priority of %s: %w", n.Name, err)
+		}
+	}
 	if err := awaitNodesUp(l); err != nil {
 		return err
 	}
