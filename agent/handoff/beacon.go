@@ -49,7 +49,7 @@ func (m *beacon) outranked(now time.Time, c *client, _ linkstate.Claim) {
 }
 
 func (m *beacon) request(_ time.Time, c *client, r lease.Request, repeated bool) handling {
-	if best, served := m.serving(c.mac); served && r.Kind == lease.Confirm && r.Renewing && !r.Direct && r.Address == best.Address && m.near(best.Router) {
+	if best, served := m.serving(c.mac); served && r.Kind == lease.Confirm && r.Renewing && !r.Direct && r.Address == best.Address && m.view.Near(best.Router) {
 		return offer
 	}
 	return m.amongOthers(c, r, repeated)
@@ -69,7 +69,7 @@ func (m *Machine) bid(now time.Time, c *client, about wire.Client, r lease.Reque
 	heard, wait, self := now, max(bidWait, m.nearWait), m.view.Self().ID
 	tell := func(above bool) {
 		for p := range m.view.Reachable() {
-			if p.ID != self && p.ID > self == above && m.near(p) {
+			if p.ID != self && p.ID > self == above && m.view.Near(p) {
 				m.out.Tell(p.ID, []wire.Update{{Client: c.mac, Bid: &r.XID}})
 			}
 		}

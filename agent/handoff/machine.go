@@ -26,8 +26,6 @@ import (
 )
 
 const (
-	// Routers that hear one client are taken to be within nearHops of each other.
-	nearHops = 2
 	// maxNearWait keeps a DHCP answer within a client's patience, whatever the backbone's queues.
 	maxNearWait = time.Second
 )
@@ -123,15 +121,10 @@ func (m *Machine) survey() {
 	m.online = slices.ContainsFunc(m.view.Anycast(), func(p *linkstate.Peer) bool { return !p.Suspect })
 	m.nearWait = 0
 	for p := range m.view.Reachable() {
-		if m.near(p) && !p.Suspect {
+		if m.view.Near(p) && !p.Suspect {
 			m.nearWait = max(m.nearWait, min(p.Wait(), maxNearWait))
 		}
 	}
-}
-
-// near reports that a router may have the same clients in range.
-func (m *Machine) near(p *linkstate.Peer) bool {
-	return p.Mode == m.view.Self().Mode && p.Hops <= nearHops && !p.CrossesInternet
 }
 
 // Updates takes what another router says in some control groups.

@@ -9,9 +9,6 @@ import (
 	"smesh/shared/wire"
 )
 
-// nearHops is how far apart steered routers may be that hear one client.
-const nearHops = 2
-
 // audience is who is told of all of this router's claims, unasked.
 type audience struct {
 	// registrar passes them on to all gateways, and answers our questions. A gateway is its own.
@@ -67,7 +64,7 @@ func (m *Machine) survey(now time.Time, nearest []*linkstate.Peer) {
 		switch {
 		case p.IsExit():
 			a.members = append(a.members, p.ID)
-		case steered && p.Hops <= nearHops && !p.CrossesInternet:
+		case steered && m.view.Near(p):
 			a.near = append(a.near, p.ID)
 		case !steered && p.Mode != wire.NoAccess && slices.ContainsFunc(self.Links, func(l wire.Link) bool { return l.To == p.ID && !l.Internet }):
 			a.neighbours = append(a.neighbours, p.ID)

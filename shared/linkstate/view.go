@@ -42,6 +42,12 @@ type Peer struct {
 // CarriesClients is false for a relay, which knows only nodes.
 func (p *Peer) CarriesClients() bool { return p.Mode != wire.NoAccess || p.Gateway != nil }
 
+// Near reports that a router is of this one's mode, and may have the same clients in range.
+func (v *View) Near(p *Peer) bool {
+	const nearHops = 2
+	return p.Mode == v.Self().Mode && p.Hops <= nearHops && !p.CrossesInternet
+}
+
 // Claim is one router's record of a client.
 type Claim struct {
 	Router *Peer

@@ -93,8 +93,8 @@ func (n *Node) housekeep(now time.Time) {
 		n.plane.Sweep()
 		n.neighbourTables.watch(n.Board)
 		n.fastPath.tend(now, n.devices)
-		n.snapshot.save(n.Go)
 		n.tendDirectory(now)
+		n.saveCopies(now, n.Go)
 	}
 }
 

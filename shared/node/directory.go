@@ -2,16 +2,12 @@ package node
 
 import (
 	"net/netip"
-	"path/filepath"
-	"slices"
-	"sync"
 	"time"
 
 	"smesh/shared/addr"
 	"smesh/shared/config"
 	"smesh/shared/directory"
 	"smesh/shared/node/control"
-	"smesh/shared/store"
 	"smesh/shared/wire"
 )
 
@@ -76,7 +72,6 @@ func (n *Node) startDirectory() {
 			n.WantHolder(now, a)
 		}
 	})
-	n.OnClose(func() { n.saveFiles(time.Now(), func(write func()) { write() }, true) })
 }
 
 // tendDirectory runs each second.
@@ -91,7 +86,6 @@ func (n *Node) tendDirectory(now time.Time) {
 			"look for a device that makes up MACs or addresses, among the stations of this router")
 	}
 	n.listings.expire(now)
-	n.saveFiles(now, n.Go, false)
 }
 
 func (n *Node) directoryWarnings() []control.Warning {
@@ -107,44 +101,4 @@ func (n *Node) directoryWarnings() []control.Warning {
 	}
 	return naming(names, "moves-flooded", "every node is told of every move, because these nodes are too old for the directory or have it off: ",
 		"upgrade them and check mesh.directory; a node that has gone counts for an hour")
-}
-
-// filesCopy keeps the directory's files in the run directory, so that a restart leaves the clients' routes in place.
-type filesCopy struct {
-	revision uint64
-	nextAt   time.Time
-	writing  sync.Mutex
-}
-
-func filesPath(runDir string) string { return filepath.Join(runDir, "directory.json") }
-
-// loadFiles treats a damaged file as none: it is only a copy.
-func loadFiles(runDir string) (files []wire.ClientFile) {
-	all, _ := store.Load[[][]byte](filesPath(runDir))
-	for _, raw := range all {
-		if f, err := wire.Decode[wire.ClientFile](raw); err == nil {
-			files = append(files, f)
-		}
-	}
-	return files
-}
-
-// saveFiles has run write what has changed. The more there is, the longer it pauses, but not for the last time.
-func (n *Node) saveFiles(now time.Time, run func(write func()), last bool) {
-	c := &n.filesCopy
-	if c.revision == n.directory.Revision() || !last && now.Before(c.nextAt) || !c.writing.TryLock() {
-		return
-	}
-	files := n.directory.Files()
-	c.revision, c.nextAt = n.directory.Revision(), now.Add(time.Duration(len(files))*time.Millisecond)
-	run(func() {
-		defer c.writing.Unlock()
-		all := slices.Grow([][]byte{}, len(files))
-		for _, f := range files {
-			all = append(all, wire.Encode(f))
-		}
-		if err := store.Save(filesPath(n.Settings.RunDir), all); err != nil {
-			n.Log.Warn("a restart will have to ask for the clients' leases", "error", err)
-		}
-	})
 }

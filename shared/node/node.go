@@ -68,7 +68,6 @@ type Node struct {
 
 	machine         *linkstate.Machine
 	directory       *directory.Machine
-	filesCopy       filesCopy
 	listings        listings
 	wanting         []func(time.Time)
 	plane           *dataplane.Plane
@@ -77,7 +76,7 @@ type Node struct {
 	fastPath        fastPath
 	usage           *usage.Service
 	describers      []func(*control.Status)
-	snapshot        snapshot
+	copies          copies
 	neighbourTables neighbourTables
 	followers       []func(time.Time, linkstate.Change)
 	upcalls         map[string][]func(time.Time, kernel.Logged)

@@ -6,9 +6,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"os"
-	"path/filepath"
 	"slices"
-	"sync"
 	"time"
 
 	"smesh/shared/addr"
@@ -22,7 +20,6 @@ import (
 	"smesh/shared/node/host"
 	"smesh/shared/node/loop"
 	"smesh/shared/node/transport"
-	"smesh/shared/store"
 	"smesh/shared/trust/identity"
 	"smesh/shared/usage"
 	"smesh/shared/wire"
@@ -80,7 +77,7 @@ func (n *Node) run(warm bool, start func(*Node) error) error {
 	n.machine = linkstate.New(n.started, linkstate.Config{
 		ID:   n.Identity.ID(),
 		Self: wire.Node{Name: s.Name, Session: n.Session(), Key: n.Identity.Public(), Mode: modeOf(s.Access), Version: n.Version, Features: wire.OurFeatures, Isolates: s.Access.Isolate, Reach: s.ReachDigest(), Prefix6: n.Plan.Prefix6(), Directory: directoryVote(s)},
-		Plan: n.Plan, Warm: warm, Former: loadSnapshot(s.RunDir),
+		Plan: n.Plan, Warm: warm, Former: loadRecords(s.RunDir),
 		HelloInterval: s.Mesh.HelloInterval, ProbeInterval: s.Mesh.ProbeInterval, DeadAfter: s.Mesh.DeadAfter,
 		RateKbit: uint32(s.Mesh.RateMbit) * 1000, OnlyExits: s.Uplink.WithoutExit == config.Block,
 		Random: rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())),
@@ -93,7 +90,7 @@ func (n *Node) run(warm bool, start func(*Node) error) error {
 		name: s.Name, view: n.View(), log: n.Log, loop: n, count: n.Count,
 		nodes: map[addr.NodeID]nodeState{}, clients: map[addr.MAC]clientState{},
 	}
-	n.fastPath, n.snapshot = fastPath{node: n, options: n.Options}, snapshot{options: n.Options, machine: n.machine}
+	n.fastPath = fastPath{node: n, options: n.Options}
 	n.warnOfMissing()
 	n.OnInterfaces(n.warnOfMissing)
 	n.OnInterfaces(n.guardBridge)
@@ -135,7 +132,7 @@ func (n *Node) run(warm bool, start func(*Node) error) error {
 	n.retry = n.NewTimer(func(time.Time) { n.Kernel.Retry() })
 	n.Every(time.Second, n.housekeep)
 	n.Run(n.apply)
-	n.OnClose(func() { n.snapshot.save(func(write func()) { write() }) }) // by then no write is under way
+	n.OnClose(n.saveLastCopies)
 	if cause := context.Cause(n.Context()); !errors.Is(cause, context.Canceled) {
 		return cause
 	}
@@ -199,40 +196,8 @@ func Cleanup(s config.Settings) error {
 	if err := errors.Join(host.FindResolver(config.Agent, s.RunDir).Use(), host.FindResolver(config.Gateway, s.RunDir).Use(), queue.Cleanup(), kernel.Cleanup(s.RunDir)); err != nil {
 		return err
 	}
-	if err := errors.Join(os.RemoveAll(snapshotPath(s.RunDir)), os.RemoveAll(filesPath(s.RunDir)), usage.Forget(s.RunDir)); err != nil {
+	if err := errors.Join(os.RemoveAll(recordsPath(s.RunDir)), os.RemoveAll(filesPath(s.RunDir)), usage.Forget(s.RunDir)); err != nil {
 		return fmt.Errorf("forget the last run: %w", err)
 	}
 	return nil
-}
-
-// snapshot keeps this node's records in the run directory, so that a node with
-// no neighbour to relearn them from still keeps its address and leases.
-type snapshot struct {
-	options Options
-	machine *linkstate.Machine
-	version wire.Version
-	writing sync.Mutex
-}
-
-func snapshotPath(runDir string) string { return filepath.Join(runDir, "records.json") }
-
-// loadSnapshot treats a damaged file as none: it is only a copy.
-func loadSnapshot(runDir string) []wire.Delta {
-	deltas, _ := store.Load[[]wire.Delta](snapshotPath(runDir))
-	return deltas
-}
-
-// save has run write what has changed, unless a write is under way.
-func (s *snapshot) save(run func(write func())) {
-	if !s.machine.Started() || s.version == s.machine.Version() || !s.writing.TryLock() {
-		return
-	}
-	s.version = s.machine.Version()
-	deltas := s.machine.Own(0)
-	run(func() {
-		defer s.writing.Unlock()
-		if err := store.Save(snapshotPath(s.options.Settings.RunDir), deltas); err != nil {
-			s.options.Log.Warn("a restart will have to relearn from the neighbours", "error", err)
-		}
-	})
 }
