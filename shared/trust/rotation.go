@@ -13,8 +13,8 @@ type rotation struct {
 	sending  policy.Bytes32
 	retiring []seal.Key
 	// at is when the present step ends.
-	at    time.Time
-	timer *loop.Timer
+	began, at time.Time
+	timer     *loop.Timer
 }
 
 func (r *rotation) underWay() bool { return len(r.retiring) > 0 }
@@ -22,7 +22,7 @@ func (r *rotation) underWay() bool { return len(r.retiring) > 0 }
 func (s *Service) beginRotation(now time.Time, old policy.Bytes32) {
 	r := &s.rotation
 	if r.sending == old {
-		r.at = now.Add(switchAfter + s.spreading())
+		r.began, r.at = now, now
 	}
 	r.retiring = append(r.retiring, old)
 	s.cfg.Keys.Use(r.sending, append([]seal.Key{s.state.Key}, r.retiring...)...)
@@ -31,6 +31,10 @@ func (s *Service) beginRotation(now time.Time, old policy.Bytes32) {
 
 func (s *Service) rotate(now time.Time) {
 	r, key := &s.rotation, s.state.Key
+	// A link that has just come up tells its round trip only later.
+	if at := r.began.Add(switchAfter); r.sending != key && at.Add(s.spreading()).After(r.at) {
+		r.at = at.Add(s.spreading())
+	}
 	switch due := !now.Before(r.at); {
 	case !r.underWay():
 		return
