@@ -49,8 +49,8 @@ func (l *Links) takeUnsealed(d datagram) error {
 
 // queueUnsealed sends a datagram as it is from the port for peer handshakes, by which two
 // gateways with different mesh keys find out which is behind. The zero address
-// stands for each candidate with no working link, and whoever has tried one with another
-// key since the last time. Any goroutine may call it.
+// stands for each candidate, and whoever has tried one with another key since the last
+// time. That includes linked ones: WireGuard works whatever the mesh keys. Any goroutine may call it.
 func (l *Links) queueUnsealed(to netip.AddrPort, data []byte) {
 	select {
 	case l.unsealed <- datagram{to, data}:
@@ -63,7 +63,7 @@ func (l *Links) sendUnsealed(out datagram) {
 	if !out.remote.IsValid() {
 		targets, l.strangers = l.strangers, nil
 		for at, d := range l.candidates {
-			if d.id != l.self && !l.selection.spare[d.id] && l.wanting(l.peers[d.id]) && !slices.Contains(targets, at) {
+			if d.id != l.self && !l.selection.spare[d.id] && !slices.Contains(targets, at) {
 				targets = append(targets, at)
 			}
 		}

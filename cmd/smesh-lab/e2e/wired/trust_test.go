@@ -48,18 +48,35 @@ func TestARotationAcrossASatelliteAndAStallCutsNobodyOff(t *testing.T) {
 	began := time.Now()
 	p.east.Uplink.Stall(2 * time.Second)
 	p.run(p.west, "rotate")
-	must(t, p.Await(patience, func() error {
-		for _, n := range p.Nodes {
-			if n.Count("key_rotations") == 0 {
-				return fmt.Errorf("%s still takes the old key", n.Name)
-			}
-		}
-		return nil
-	}))
+	p.awaitRotation(p.Nodes...)
 	t.Log("rotated after", time.Since(began).Round(ms))
 	for _, n := range p.Nodes {
 		if deaf := n.Count("control_other_key"); deaf > 0 {
 			t.Errorf("%s could not read %d messages", n.Name, deaf)
 		}
 	}
+}
+
+// WireGuard's session needs no mesh key, and so goes on working.
+func TestAGatewayThatMissedARotationCatchesUpBesideALiveTunnel(t *testing.T) {
+	t.Parallel()
+	p := build(t, scenario.Uplink{}, scenario.Uplink{}).serve()
+	must(t, p.east.Nft("table inet deaf { chain input { type filter hook input priority 0; udp dport { 4796, 4797 } drop; }; }"))
+	p.run(p.west, "rotate")
+	p.awaitRotation(p.west)
+	must(t, p.east.Nft("delete table inet deaf"))
+	p.awaitRotation(p.east)
+	must(t, p.AwaitMesh(patience, p.Nodes...))
+}
+
+func (p *pair) awaitRotation(nodes ...*lab.Node) {
+	p.t.Helper()
+	must(p.t, p.Await(patience, func() error {
+		for _, n := range nodes {
+			if n.Count("key_rotations") == 0 {
+				return fmt.Errorf("%s still takes the old key", n.Name)
+			}
+		}
+		return nil
+	}))
 }
