@@ -23,7 +23,12 @@ type site struct {
 
 func start(t *testing.T, s scenario.Scenario) site {
 	t.Helper()
-	l := labtest.Start(t, s)
+	return startBuilt(t, labtest.Build(t, s))
+}
+
+func startBuilt(t *testing.T, l *lab.Lab) site {
+	t.Helper()
+	labtest.Must(t, l.Start())
 	m := site{Lab: l, t: t, client: l.Clients[0], router: l.Clients[0].Associated(), near: l.Node("near"), far: l.Node("far")}
 	t.Cleanup(func() {
 		if events, _ := m.router.Events(0); t.Failed() {
