@@ -115,18 +115,18 @@ func TestALateLineKeepsItsSession(t *testing.T) {
 func TestALinkIsBackSoonAfterARestart(t *testing.T) {
 	t.Parallel()
 	p := build(t, line(50*ms), line(50*ms)).serve()
-	call := p.roamedCall(meter.CallOptions{})
+	call, handshakes := p.roamedCall(meter.CallOptions{}), p.handshakes()
 	for name, restart := range map[string]func(){
 		"west": func() { p.west.Kill(); p.start(p.west) },
 		"east": func() { p.east.Kill(); p.start(p.east) },
 		"both": func() { p.west.Kill(); p.east.Kill(); p.start(p.west, p.east) },
 	} {
-		began := time.Now()
+		began, before := time.Now(), handshakes()
 		restart()
 		must(t, labtest.AwaitCall(p.Lab, call))
-		took := time.Since(began)
-		t.Logf("%s restarted: the call was back after %v", name, took.Round(ms))
-		if took > 5*time.Second {
+		took, tries := time.Since(began), handshakes()-before
+		t.Logf("%s restarted: the call was back after %v and %d handshakes", name, took.Round(ms), tries)
+		if tries > 1 && took > 5*time.Second {
 			t.Error("that is WireGuard's own second try")
 		}
 		p.awaitLink()
