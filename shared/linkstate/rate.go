@@ -108,7 +108,9 @@ func (r *rateMeter) conclude(now time.Time) {
 	slices.Sort(gaps)
 	kbit := min(trainBits*time.Millisecond/max(gaps[len(gaps)/2], 1), trainMaxKbit)
 	r.sampledAt, r.samples = now, append(r.samples[max(len(r.samples)-trainSamples+1, 0):], max(uint32(kbit), 1))
-	if r.measured() && (kbit == trainMaxKbit || r.tries >= trainSamples) {
+	// A busy sender can stretch two trains of three, so one that was much faster calls for more.
+	agreed := r.kbit(0) >= slices.Max(r.samples)*2/3
+	if r.measured() && agreed && (kbit == trainMaxKbit || r.tries >= trainSamples) {
 		r.rest(now)
 	}
 }

@@ -31,3 +31,28 @@ func TestTrainsMeasureTheRateAfterABurst(t *testing.T) {
 		t.Errorf("got %d kbit/s, want 10000", got)
 	}
 }
+
+func TestTrainsGoOnWhileOneWasMuchFaster(t *testing.T) {
+	const stretched = 400 * time.Microsecond
+	now := time.Unix(1e9, 0)
+	for _, c := range []struct {
+		gaps         []time.Duration
+		trains, kbit int
+	}{
+		{[]time.Duration{stretched, stretched, 0, 0, 0, 0}, 4, trainMaxKbit},
+		{[]time.Duration{stretched, stretched, stretched, 0, 0, 0}, 3, 24000},
+		{[]time.Duration{0, stretched, stretched, 0, stretched, stretched, 0}, 6, 24000},
+	} {
+		var r rateMeter
+		trains := 0
+		for ; r.askAt.Sub(now) < trainRefresh; trains++ {
+			r.asked(now, 0)
+			for i := range trainLength {
+				r.arrived(now, uint8(i), time.Duration(i)*c.gaps[trains])
+			}
+		}
+		if trains != c.trains || int(r.kbit(0)) != c.kbit {
+			t.Errorf("%v: %d kbit/s after %d trains", c.gaps, r.kbit(0), trains)
+		}
+	}
+}
