@@ -20,9 +20,10 @@ const (
 	missesToSearch = 8
 	giveUp         = 48
 	// lateBy is the lateness of our own timer at which a reply may still be
-	// waiting unread, and grace how long it then gets.
-	lateBy = 10 * time.Millisecond
-	grace  = 3 * time.Millisecond
+	// waiting unread, and grace how long it then gets. The grace's own timer may be late too.
+	lateBy    = 10 * time.Millisecond
+	grace     = 3 * time.Millisecond
+	maxGraces = 4
 )
 
 // beat is what a heartbeat says about the router that asked for it. It travels
@@ -140,14 +141,14 @@ func (m *steered) pace(now time.Time, c *client) time.Time {
 		return c.beatAt
 	}
 	if c.waiting || (!leads && c.asked == 0) {
-		if !c.graced && now.Sub(c.beatAt) > lateBy {
-			c.graced, c.beatAt = true, now.Add(grace)
+		if c.graces < maxGraces && now.Sub(c.beatAt) > lateBy {
+			c.graces, c.beatAt = c.graces+1, now.Add(grace)
 			return c.beatAt
 		}
 		c.misses++
 		m.sample(now, c, false)
 	}
-	c.graced = false
+	c.graces = 0
 	if leads {
 		m.paceAsMember(now, c, active)
 	} else {

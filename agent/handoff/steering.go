@@ -34,9 +34,9 @@ type steering struct {
 	beatAt, sampledAt time.Time
 	quick             bool
 	quickLeft         int
-	waiting, graced   bool
+	waiting           bool
 	probed            beat
-	misses            int
+	misses, graces    int
 	// asked counts a monitor's own probes since it last heard the member's answered.
 	asked int
 	// onlineAt is the last heartbeat asked for by another router that has a gateway.

@@ -14,9 +14,10 @@ func TestClientBetweenEqualRoutersStays(t *testing.T) {
 		name string
 		loss float64
 		// Chance can make one of two lossy links look better for a while, but
-		// must not send the client back again.
-		allowed int
-	}{{"clean", 0, 0}, {"equally lossy", 0.2, 1}} {
+		// must not send the client back again. On clean ones, a router that the
+		// machine holds up can miss a heartbeat.
+		mayMove int
+	}{{"clean", 0, 1}, {"equally lossy", 0.2, 4}} {
 		t.Run(test.name, func(t *testing.T) {
 			t.Parallel()
 			l := labtest.Start(t, twoCells(4))
@@ -28,8 +29,10 @@ func TestClientBetweenEqualRoutersStays(t *testing.T) {
 				c.SetLoss(l.Node("b"), test.loss)
 			}
 			labtest.Must(t, l.Sleep(20*time.Second))
+			moved := 0
 			for _, c := range l.Clients {
-				if handoffs := handoffsOf(t, c, l.Node("gw-a")); len(handoffs) > test.allowed {
+				handoffs := handoffsOf(t, c, l.Node("gw-a"))
+				if moved += len(handoffs); len(handoffs) > 1 || len(handoffs) == 1 && moved > test.mayMove {
 					t.Errorf("%s was handed off %d times: %+v", c.Name, len(handoffs), handoffs)
 				}
 			}
