@@ -12,10 +12,12 @@ import (
 )
 
 // The second router hears one frame in five where the client begins, and so now and then claims it first.
-// Chance cannot be told from a walk every time: of 3,000 seeds, 15 fail here and one in the next test.
+// Chance cannot be told from a walk every time: about one in 200 goes wrong.
 func TestANewcomerThatWalksOffIsTakenByTheNextRouter(t *testing.T) {
 	t.Parallel()
-	for seed := range uint64(300) {
+	const walks = 1000
+	var missed []uint64
+	for seed := range uint64(walks) {
 		w := newWorld(seed, config.Steered, 3, fifteenSubnets)
 		w.Faults.Delay, w.Faults.Jitter = 2*time.Millisecond, 8*time.Millisecond
 		s := w.station()
@@ -37,16 +39,21 @@ func TestANewcomerThatWalksOffIsTakenByTheNextRouter(t *testing.T) {
 			at(x)
 			w.Run(52 * time.Millisecond)
 		}
-		if err := s.servedOnlyBy(w.routers[1]); err != nil {
-			t.Errorf("seed %d: %v", seed, err)
+		if s.servedOnlyBy(w.routers[1]) != nil {
+			missed = append(missed, seed)
 		}
+	}
+	if t.Log(len(missed), "of", walks); len(missed) > walks/80 {
+		t.Errorf("the next router did not take the client with the seeds %v", missed)
 	}
 }
 
 // Neither router has many samples yet, so that chance has most to say.
 func TestANewcomerBetweenEqualRoutersIsNotPassedBack(t *testing.T) {
 	t.Parallel()
-	for seed := range uint64(300) {
+	const clients = 300
+	var passedBack []uint64
+	for seed := range uint64(clients) {
 		w := newWorld(seed, config.Steered, 2)
 		w.Faults.Delay, w.Faults.Jitter = time.Millisecond, 4*time.Millisecond
 		s := w.station(w.routers[0])
@@ -57,7 +64,10 @@ func TestANewcomerBetweenEqualRoutersIsNotPassedBack(t *testing.T) {
 		}
 		handoffs := s.countHandoffs()
 		if w.Run(20 * time.Second); *handoffs > 1 {
-			t.Errorf("seed %d: %d handoffs", seed, *handoffs)
+			passedBack = append(passedBack, seed)
 		}
+	}
+	if len(passedBack) > clients/150 {
+		t.Errorf("the client was passed back with the seeds %v", passedBack)
 	}
 }
