@@ -1,7 +1,6 @@
 package balance_test
 
 import (
-	"fmt"
 	"testing"
 	"time"
 
@@ -77,22 +76,11 @@ func TestNewFlowsAvoidACongestedRadioPath(t *testing.T) {
 	t.Parallel()
 	s := rates.Uplinks{Balance: true}.Scenario()
 	s.Links[0].Profile = medium.WiFi
-	l := labtest.Build(t, s)
-	ends := []*lab.Node{l.Node("near"), l.Node("router")}
-	for _, n := range ends {
-		labtest.Must(t, n.Nft(`table inet trains { counter cars {}; chain input { type filter hook input priority 0
-			iifname link0 udp dport 4796 meta length > 1100 counter name cars; }; }`))
-	}
-	m := startBuilt(t, l)
-	// Interference, of which the link's cost knows nothing: two of its three trains have come before.
-	for _, n := range ends {
-		m.await(func() error {
-			cars, err := n.Counter("trains", "cars")
-			if err == nil && cars < 2*16 {
-				err = fmt.Errorf("%s has had %d packets of trains", n.Name, cars)
-			}
-			return err
-		})
+	m := start(t, s)
+	// Interference, of which the link's cost knows nothing, since no more trains get through.
+	for _, n := range []*lab.Node{m.near, m.router} {
+		labtest.Must(t, n.Nft(`table ip6 trains { chain input { type filter hook input priority 0
+			iifname link0 udp dport 4796 meta length > 1150 drop; }; }`))
 	}
 	slow := medium.WiFi.WithRate(2, 2)
 	slow.Queue = 200 * time.Millisecond
@@ -102,7 +90,7 @@ func TestNewFlowsAvoidACongestedRadioPath(t *testing.T) {
 	download := labtest.Transfer(t, m.client, m.Far, meter.TransferOptions{Bytes: 1 << 18})
 	m.wantOwner("a new download", download.Source(), m.far)
 	labtest.Must(t, download.Wait(labtest.Patience).Err)
-	m.Link("near", "router").SetProfile(medium.WiFi) // first, since the rate is measured anew when the queue has gone
+	m.Link("near", "router").SetProfile(medium.WiFi)
 	flood.Stop()
 	m.awaitChoice(m.near)
 	labtest.NoWrongSource(t, m.Lab, flood)

@@ -23,15 +23,12 @@ type site struct {
 
 func start(t *testing.T, s scenario.Scenario) site {
 	t.Helper()
-	return startBuilt(t, labtest.Build(t, s))
-}
-
-func startBuilt(t *testing.T, l *lab.Lab) site {
-	t.Helper()
-	labtest.Must(t, l.Start())
+	l := labtest.Start(t, s)
 	m := site{Lab: l, t: t, client: l.Clients[0], router: l.Clients[0].Associated(), near: l.Node("near"), far: l.Node("far")}
 	t.Cleanup(func() {
 		if events, _ := m.router.Events(0); t.Failed() {
+			routes, _ := m.router.Output(m.router.Command("routes"))
+			t.Log("\n" + routes)
 			for _, e := range events {
 				t.Log(e.Time.Format(time.StampMilli), e.Kind, e.From, e.To, e.Reason)
 			}
