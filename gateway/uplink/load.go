@@ -71,7 +71,9 @@ func (l *load) sample(now time.Time, rtt time.Duration, target *idle) {
 	l.delay += (standing - l.delay) / 4
 	queued := standing > target.spread()+l.threshold
 	congested, saturated := l.congested(now), l.saturated(now)
-	if down, up := (queued || l.down.held()) && l.down.explains(now, &l.up), (queued || l.up.held()) && l.up.explains(now, &l.down); !down && !up {
+	l.down.standing = (queued || l.down.held()) && l.down.explains(now, &l.up)
+	l.up.standing = (queued || l.up.held()) && l.up.explains(now, &l.down)
+	if !l.down.standing && !l.up.standing {
 		return
 	}
 	if !congested {

@@ -29,6 +29,8 @@ type rate struct {
 	// since the line was last free.
 	filled time.Time
 	checks int
+	// standing says that the last check met that queue. One that overflows loses most checks.
+	standing bool
 	// limited is set once such a queue has lasted.
 	limited bool
 	// limit is the rate at which the gateway holds the queue itself, or zero.
@@ -70,7 +72,8 @@ func (r *rate) explains(now time.Time, opposite *rate) bool {
 }
 
 func (r *rate) full(now time.Time) bool {
-	return r.saturated(now) || now.Sub(r.filled) < burstHold
+	since := now.Sub(r.filled)
+	return r.saturated(now) || since < burstHold || r.standing && since < hold
 }
 
 func (r *rate) saturated(now time.Time) bool { return r.checks == lasting && now.Sub(r.filled) < hold }

@@ -181,3 +181,19 @@ func TestALineWhoseQueueWeHoldIsCongestedAtItsRate(t *testing.T) {
 		t.Error("it stays congested")
 	}
 }
+
+func TestAQueueThatLosesMostChecksStaysCongested(t *testing.T) {
+	const empty, full = 20 * time.Millisecond, 70 * time.Millisecond
+	l := newLine()
+	l.run(time.Second, 2000, empty)
+	l.run(400*time.Millisecond, 2000, full)
+	for range 3 {
+		if l.run(1500*time.Millisecond, 2000, lost); !l.told.Congested {
+			t.Fatal("lost checks have ended the congestion")
+		}
+		l.run(busyInterval, 2000, full)
+	}
+	if l.run(burstHold+busyInterval, 2000, empty); l.told.Congested {
+		t.Error("a burst is held for longer after checks have passed freely")
+	}
+}
