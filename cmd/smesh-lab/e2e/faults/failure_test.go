@@ -201,7 +201,12 @@ func TestWhatOthersDeleteIsRepairedUnderStrictRPFilter(t *testing.T) {
 		"for i in link0 link1 wlan0; do ip link set $i down; ip link set $i up; done",
 		"echo 1 >/proc/sys/net/ipv4/ip_forward; echo 0 >/proc/sys/net/ipv4/ip_forward",
 	} {
+		// A flush by ip goes on until nothing is left, and fails if the daemon is quicker.
+		if strings.HasPrefix(damage, "ip") && strings.Contains(damage, "flush") {
+			must(t, a.Daemon().Signal(syscall.SIGSTOP))
+		}
 		shell(t, a.Run, damage)
+		must(t, a.Daemon().Signal(syscall.SIGCONT))
 		repaired(damage)
 	}
 
