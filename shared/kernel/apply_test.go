@@ -3,6 +3,7 @@ package kernel
 import (
 	"net/netip"
 	"runtime"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -14,8 +15,8 @@ import (
 	"smesh/shared/kernel/nft"
 )
 
-// alone returns a kernel in a namespace that ends with the test, and a shell there.
-func alone(t *testing.T, script string) (k *Kernel, run func(string) string) {
+// isolate enters a namespace that ends with the test, runs a script there, and returns a shell.
+func isolate(t *testing.T, script string) (run func(string) string) {
 	t.Helper()
 	runtime.LockOSThread()
 	if err := unix.Unshare(unix.CLONE_NEWNET); err != nil {
@@ -30,6 +31,13 @@ func alone(t *testing.T, script string) (k *Kernel, run func(string) string) {
 		return out
 	}
 	run(script)
+	return run
+}
+
+// alone is isolate with a kernel.
+func alone(t *testing.T, script string) (k *Kernel, run func(string) string) {
+	t.Helper()
+	run = isolate(t, script)
 	k, err := Open(t.TempDir())
 	if err != nil {
 		t.Fatal(err)
@@ -78,4 +86,42 @@ func TestASetThatPacketsFillKeepsItsBound(t *testing.T) {
 			t.Errorf("the %s layout gives\n%s", name, rules)
 		}
 	}
+}
+
+func TestANewLayoutLeavesTheOtherTablesAlone(t *testing.T) {
+	k, run := alone(t, "nft add table ip smesh_leftover")
+	table := func(name, chain string) nft.Table {
+		return nft.Table{
+			TableID: nft.TableID{Family: nftables.TableFamilyIPv4, Name: name}, Chains: []nft.Chain{{Name: chain}},
+			Sets: []nftables.Set{{Name: "seen", KeyType: nftables.TypeIPAddr, Dynamic: true}, {Name: "wanted", KeyType: nftables.TypeIPAddr}},
+		}
+	}
+	steady, changing := table("smesh_steady", "first"), table("smesh_changing", "first").TableID
+	expect := func(when string, present []string, absent ...string) {
+		t.Helper()
+		if err := k.Apply(); err != nil {
+			t.Fatal(err)
+		}
+		rules := run("nft list ruleset")
+		has := func(word string) bool { return strings.Contains(rules, word) }
+		if slices.ContainsFunc(absent, has) || slices.ContainsFunc(present, func(word string) bool { return !has(word) }) {
+			t.Errorf("%s, want %v and not %v in\n%s", when, present, absent, rules)
+		}
+	}
+	k.SetTable(steady)
+	k.SetTable(table(changing.Name, "first"))
+	expect("at the start", []string{steady.Name, changing.Name}, "smesh_leftover")
+
+	run("nft add element ip smesh_steady seen {10.9.9.9}")
+	k.SetTable(table(changing.Name, "second"))
+	k.SetElement(steady.TableID, "wanted", []byte{10, 1, 1, 1}, nil)
+	k.SetElement(changing, "wanted", []byte{10, 2, 2, 2}, nil)
+	expect("after a change", []string{"chain second", "10.9.9.9", "10.1.1.1", "10.2.2.2"})
+
+	k.DeleteTable(changing)
+	expect("after a deletion", []string{"10.9.9.9"}, changing.Name)
+
+	run("nft flush ruleset")
+	k.SetElement(steady.TableID, "wanted", []byte{10, 3, 3, 3}, nil)
+	expect("after a flush", []string{"10.1.1.1", "10.3.3.3"})
 }

@@ -5,14 +5,12 @@ import (
 	"fmt"
 	"net"
 	"os/exec"
-	"runtime"
 	"strings"
 	"testing"
 	"time"
 
 	"golang.org/x/net/icmp"
 	"golang.org/x/net/ipv6"
-	"golang.org/x/sys/unix"
 )
 
 func sh(script string) (string, error) {
@@ -39,23 +37,13 @@ func advertise() error {
 func TestForwardingLeavesTheMachineAHost(t *testing.T) {
 	for _, byDevice := range []bool{canForwardByDevice(), false} {
 		t.Run(fmt.Sprint("by device ", byDevice), func(t *testing.T) {
-			runtime.LockOSThread() // never unlocked, so the namespace ends with the test
 			must := func(err error) {
 				t.Helper()
 				if err != nil {
 					t.Fatal(err)
 				}
 			}
-			must(unix.Unshare(unix.CLONE_NEWNET))
-			run := func(script string) string {
-				t.Helper()
-				out, err := sh(script)
-				if err != nil {
-					t.Fatalf("%s: %v: %s", script, err, out)
-				}
-				return out
-			}
-			run(`ip link set lo up; ip link add wan type veth peer provider; ip link add ours type veth peer lan
+			run := isolate(t, `ip link set lo up; ip link add wan type veth peer provider; ip link add ours type veth peer lan
 				cd /proc/sys/net/ipv6/conf; echo 1 >wan/accept_ra_from_local; echo 0 >provider/accept_ra
 				for d in wan provider ours lan; do ip link set $d up; done; ip address add fe80::1/64 dev provider nodad`)
 			hasRoute := func() bool { return strings.Contains(run("ip -6 route show default"), "dev wan proto ra") }

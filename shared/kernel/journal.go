@@ -72,7 +72,7 @@ func Cleanup(runDir string) error {
 	// With nothing wanted, all that is ours is a leftover.
 	k.Adopt()
 	errs := []error{k.Apply()}
-	if k.nft.connect() == nil { // otherwise there is no nftables to clean
+	if k.nft.rebuild = true; k.nft.connect() == nil { // otherwise there is no nftables to clean
 		errs = append(errs, wrap(except(k.nft.commit(k.nft.queueTables), errors.ErrUnsupported), "delete the nftables tables"))
 	}
 	for _, name := range []string{WireDevice, WireGuardDevice, TunnelDevice} {

@@ -79,7 +79,7 @@ func Open(runDir string) (*Kernel, error) {
 		return nil, err
 	}
 	k := &Kernel{handle: handle, routeWriter: writer, journal: j, bare: noTables(), byDevice: canForwardByDevice()}
-	k.nft = tables{layouts: map[nft.TableID]nft.Table{}, sets: map[setKey]*elements{}}
+	k.nft = tables{layouts: map[nft.TableID]nft.Table{}, sets: map[setKey]*elements{}, stale: map[nft.TableID]bool{}}
 	if _, err := k.readLinks(); err != nil {
 		k.Close()
 		return nil, err

@@ -29,9 +29,12 @@ type tables struct {
 	watcher *netlink.Conn
 	layouts map[nft.TableID]nft.Table
 	sets    map[setKey]*elements
-	// rebuild replaces every table, which one transaction makes seamless.
+	// stale holds the tables that are to be replaced or deleted, and rebuild stands for all. One transaction makes that seamless.
+	stale   map[nft.TableID]bool
 	rebuild bool
 	dirty   bool
+	// built is false while the kernel may have an earlier run's tables.
+	built bool
 }
 
 type setKey struct {
@@ -50,7 +53,7 @@ type elements struct {
 // the elements that were set, and empties dynamic sets unless it is Lasting.
 func (k *Kernel) SetTable(t nft.Table) {
 	if !reflect.DeepEqual(k.nft.layouts[t.TableID], t) {
-		k.nft.layouts[t.TableID], k.nft.rebuild = t, true
+		k.nft.layouts[t.TableID], k.nft.stale[t.TableID], k.nft.dirty = t, true, true
 	}
 }
 
@@ -59,7 +62,7 @@ func (k *Kernel) DeleteTable(id nft.TableID) {
 	if _, ok := k.nft.layouts[id]; ok {
 		delete(k.nft.layouts, id)
 		maps.DeleteFunc(k.nft.sets, func(key setKey, _ *elements) bool { return key.table == id })
-		k.nft.rebuild = true
+		k.nft.stale[id], k.nft.dirty = true, true
 	}
 }
 
@@ -175,16 +178,22 @@ func (t *tables) apply() error {
 	if !t.rebuild && !t.dirty {
 		return nil
 	}
+	t.rebuild = t.rebuild || !t.built
 	// A change of elements fails when someone has deleted the table.
+	err := t.commit(t.queueKeeping)
+	if err != nil && !t.rebuild {
+		t.rebuild = true
+		err = t.commit(t.queueKeeping)
+	}
 	// Keeping a table fails when another version has declared its sets.
-	if (t.rebuild || t.commit(t.queueChanges) != nil) && t.commit(t.queueKeeping) != nil {
+	if err != nil {
 		if err := t.commit(t.queueTables); err != nil {
-			t.rebuild = true
 			first, _, _ := strings.Cut(err.Error(), "\n")
 			return fmt.Errorf("%w our nftables rules (%s): `doctor` names the modules that they need", ErrUnsupported, first)
 		}
 	}
-	t.rebuild, t.dirty = false, false
+	t.rebuild, t.dirty, t.built = false, false, true
+	clear(t.stale)
 	for _, e := range t.sets {
 		e.had = nil
 	}
@@ -205,8 +214,14 @@ func (t *tables) commit(queue func() error) error {
 	return err
 }
 
+func (t *tables) replaces(id nft.TableID) bool { return t.rebuild || t.stale[id] }
+
+// queueChanges is for the elements of the tables that stay.
 func (t *tables) queueChanges() error {
 	for key, e := range t.sets {
+		if t.replaces(key.table) {
+			continue
+		}
 		var gone, come []nftables.SetElement
 		for k, old := range e.had {
 			value, wanted := e.want[k]
@@ -238,21 +253,29 @@ func inChunks(set *nftables.Set, all []nftables.SetElement, queue func(*nftables
 }
 
 func (t *tables) queueTables() error  { return t.queueLayouts(false) }
-func (t *tables) queueKeeping() error { return t.queueLayouts(true) }
+func (t *tables) queueKeeping() error { return cmp.Or(t.queueLayouts(true), t.queueChanges()) }
 
 func (t *tables) queueLayouts(keepLasting bool) error {
+	if !t.rebuild && len(t.stale) == 0 {
+		return nil
+	}
 	present, err := t.conn.ListTables()
 	if err != nil {
 		return err
 	}
 	for _, table := range present {
-		if keepLasting && t.layouts[nft.TableID{Family: table.Family, Name: table.Name}].Lasting {
+		switch id := (nft.TableID{Family: table.Family, Name: table.Name}); {
+		case !ours(table) || !t.replaces(id):
+		case keepLasting && t.layouts[id].Lasting:
 			t.conn.FlushTable(table)
-		} else if ours(table) {
+		default:
 			t.conn.DelTable(table)
 		}
 	}
-	for _, layout := range t.layouts {
+	for id, layout := range t.layouts {
+		if !t.replaces(id) {
+			continue
+		}
 		t.conn.AddTable(nftTable(layout.TableID))
 		if err := t.queueContents(layout); err != nil {
 			return err
