@@ -21,8 +21,13 @@ const routeBatch = 64
 type routeWriter struct {
 	socket int
 	batch  []byte
-	// about holds each message's destination, by its sequence number.
-	about []netip.Prefix
+	// about describes each message, by its sequence number.
+	about []routeChange
+}
+
+type routeChange struct {
+	to      netip.Prefix
+	deletes bool
 }
 
 func openRouteWriter() (w routeWriter, err error) {
@@ -91,7 +96,7 @@ func (w *routeWriter) queue(kind, flags uint16, key routeKey, head unix.RtMsg, a
 	for _, a := range append(attributes, nl.NewRtAttr(unix.RTA_DST, key.to.Addr().AsSlice()), nl.NewRtAttr(unix.RTA_TABLE, nl.Uint32Attr(uint32(key.table)))) {
 		request.AddData(a)
 	}
-	if w.batch, w.about = append(w.batch, request.Serialize()...), append(w.about, key.to); len(w.about) < routeBatch {
+	if w.batch, w.about = append(w.batch, request.Serialize()...), append(w.about, routeChange{key.to, kind == unix.RTM_DELROUTE}); len(w.about) < routeBatch {
 		return nil
 	}
 	return w.flush()
@@ -111,7 +116,9 @@ func (w *routeWriter) flush() (first error) {
 		}
 		if at := binary.NativeEndian.Uint32(answer[atSequence:]); err == nil && at < uint32(len(about)) {
 			failure := unix.Errno(-int32(binary.NativeEndian.Uint32(answer[atErrno:])))
-			first = cmp.Or(first, wrap(except(failure, unix.ESRCH), "change the route to %s", about[at]))
+			if gone := about[at].deletes && failure == unix.ESRCH; !gone {
+				first = cmp.Or(first, wrap(failure, "change the route to %s", about[at].to))
+			}
 		}
 	}
 	return wrap(err, "change routes")
