@@ -163,7 +163,7 @@ func (p *Plane) Update(change linkstate.Change, gateways, gateways6 choice.Choic
 // followGateways takes a family's choice. DNS is IPv4's gateway's in both, since it needs no IPv6 uplink.
 func (p *Plane) followGateways(f *family, gateways choice.Choice, dns addr.NodeID) {
 	self := p.view.Self().ID
-	p.setTables(f, layout{mtu: p.view.MTU(), self: p.self, translates: gateways.Nearest == self, resolves: dns == self, copies: p.copies, partial: p.partial})
+	p.setTables(f, layout{mtu: p.view.MTU(), self: p.self, translates: gateways.Nearest == self, resolves: dns == self, copies: p.copies})
 	if !p.serves() {
 		return
 	}

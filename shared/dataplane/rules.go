@@ -32,7 +32,7 @@ const (
 	UpcallArrival = "arrival"
 	// UpcallStranger is from a MAC and an address that do not belong together. It is dropped.
 	UpcallStranger = "stranger"
-	// UpcallTalk is for another client, once in talkEvery, while the router knows only some.
+	// UpcallTalk is for another client, once in talkEvery.
 	UpcallTalk = "talk"
 	// UpcallUnknown is for an address that no client is known to have.
 	UpcallUnknown = "unknown"
@@ -76,8 +76,6 @@ type layout struct {
 	translates, resolves bool
 	// copies says that a client may have two routers at once.
 	copies bool
-	// partial says that it knows only some of the mesh's clients.
-	partial bool
 }
 
 var backbone = interfaces(setBackbone)
@@ -249,10 +247,10 @@ func (p *Plane) accessChains(f *family) []nft.Chain {
 		{Name: "within_mesh", Rules: []nft.Rule{
 			nft.Of(f.Dst.Within(f.Nodes), notService, nft.Drop),
 			nft.If(p.access.Isolate, toClient, nft.Drop),
-			nft.Of(nft.If(!f.layout.partial, toClient), nft.SYN(), nft.ClampMSS(uint16(f.layout.mtu-wire.TunnelOverhead-f.headers()))),
-			nft.If(f.layout.partial, toClient, nft.Once(setTalkedTo, f.DstClient), upcall(UpcallTalk)),
+			nft.Of(nft.SYN(), nft.ClampMSS(uint16(f.layout.mtu-wire.TunnelOverhead-f.headers()))),
+			nft.Of(toClient, nft.Once(setTalkedTo, f.DstClient), upcall(UpcallTalk)),
 			nft.Of(toClient, nft.Notrack, nft.Accept),
-			nft.If(f.is4() || f.layout.partial, notService, nft.Once(setSeeking, nft.EtherSrc), nft.Limit(50, 10), upcall(UpcallUnknown)),
+			nft.Of(notService, nft.Once(setSeeking, nft.EtherSrc), nft.Limit(50, 10), upcall(UpcallUnknown)),
 			nft.If(f.is6(), notService, nft.Drop),
 			nft.If(f.is6(), nft.If(!f.layout.resolves, nft.Notrack), nft.Accept),
 		}},
