@@ -32,13 +32,15 @@ type questions struct {
 	answered map[wire.LeaseRequest]time.Time
 	budget   *rate.Limiter
 	refused  uint64
+	// heardAt is when the last answer came.
+	heardAt time.Time
 }
 
 type question struct {
 	wire.LeaseRequest
-	tries   int
-	againAt time.Time
-	waiting []func(time.Time)
+	tries            int
+	askedAt, againAt time.Time
+	waiting          []func(time.Time)
 }
 
 func newQuestions() questions {
@@ -92,11 +94,15 @@ func (m *Machine) isClient(a netip.Addr) bool { return m.plan.IsClient(a) || m.p
 
 func (m *Machine) repeatQuestions(now time.Time) {
 	registrar := m.view.Peer(m.audience.registrar)
-	for _, q := range m.questions.open {
+	for i, q := range m.questions.open {
 		if q.tries < askTries && registrar != nil && !now.Before(q.againAt) {
+			// A registrar that answers nothing is more likely busy than deaf, so only the oldest is repeated.
+			if q.tries == 0 || i == 0 || m.questions.heardAt.After(q.askedAt) {
+				q.askedAt = now
+				m.out.Post(registrar.ID, wire.Letter{Ask: &q.LeaseRequest})
+			}
 			q.againAt = now.Add(minRetry<<q.tries + registrar.Wait() + 2*m.view.Lag())
 			q.tries++
-			m.out.Post(registrar.ID, wire.Letter{Ask: &q.LeaseRequest})
 		}
 		m.due(now, q.againAt)
 	}

@@ -6,6 +6,7 @@ import (
 	"testing"
 	"time"
 
+	"smesh/shared/addr"
 	"smesh/shared/directory"
 	"smesh/shared/linkstate/sim"
 	"smesh/shared/wire"
@@ -203,6 +204,22 @@ func TestAQuestionBringsTheLeasesThatBearOnIt(t *testing.T) {
 	ask(wire.LeaseRequest{Name: "nobody"}, func() {})
 	if answers != 2 {
 		t.Errorf("%d questions of 2 were answered", answers)
+	}
+}
+
+func TestASilentRegistrarIsAskedAgainOnlyAboutTheOldest(t *testing.T) {
+	const questions = 50
+	c := town(t, 7)
+	asker, answers := c.Nodes[59], 0
+	c.Run(time.Minute)
+	c.Gateways[2].Stop()
+	asker.Frames = 0
+	for i := range questions {
+		asker.Directory.When(c.Now, wire.LeaseRequest{Name: addr.HostNameOf(fmt.Sprint("nobody-", i))}, func(time.Time) { answers++ })
+	}
+	asker.Poke()
+	if c.Run(3 * time.Second); answers != questions || asker.Frames < questions || asker.Frames > questions*3/2 {
+		t.Errorf("%d of %d questions ended, in %d frames", answers, questions, asker.Frames)
 	}
 }
 

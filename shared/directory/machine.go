@@ -204,6 +204,7 @@ func (m *Machine) Receive(now time.Time, from addr.NodeID, letter wire.Letter) {
 		m.answer(now, from, *letter.Ask)
 	}
 	if letter.Answers != nil {
+		m.questions.heardAt = now
 		m.answered(now, *letter.Answers)
 	}
 }
