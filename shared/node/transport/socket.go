@@ -1,9 +1,11 @@
 package transport
 
 import (
+	"encoding/binary"
 	"errors"
 	"net/netip"
 	"os"
+	"slices"
 	"syscall"
 	"time"
 	"unsafe"
@@ -92,19 +94,33 @@ func (e *envelope) pass(call, fd uintptr) error {
 	return nil
 }
 
-// send uses from and index on IPv6 only.
-func (s *socket) send(data []byte, from netip.Addr, index int, to netip.AddrPort) (err error) {
+// send uses from, index and options on IPv6 only.
+func (s *socket) send(data []byte, from netip.Addr, index int, to netip.AddrPort, options ...byte) (err error) {
 	e, port := envelope{data: data}, addr.NetworkOrder(to.Port())
 	if to.Addr().Is4() {
 		*e.peer4() = unix.RawSockaddrInet4{Family: unix.AF_INET, Addr: to.Addr().As4(), Port: port}
 	} else {
 		e.peer = unix.RawSockaddrInet6{Family: unix.AF_INET6, Addr: to.Addr().As16(), Port: port, Scope_id: uint32(index)}
-		e.oob = unix.PktInfo6(&unix.Inet6Pktinfo{Addr: from.As16(), Ifindex: uint32(index)})
+		e.oob = append(unix.PktInfo6(&unix.Inet6Pktinfo{Addr: from.As16(), Ifindex: uint32(index)}), options...)
 	}
 	if closed := s.raw.Control(func(fd uintptr) { err = e.pass(unix.SYS_SENDMSG, fd) }); closed != nil {
 		return closed
 	}
 	return err
+}
+
+// sendTogether hands the kernel several datagrams of one length as one, for it to cut. So no other work can come
+// between those of a train. It reports false if they are not such, or if the interface does not allow it.
+func (s *socket) sendTogether(datagrams [][]byte, from netip.Addr, index int, to netip.AddrPort) bool {
+	if len(datagrams) < 2 || slices.ContainsFunc(datagrams, func(d []byte) bool { return len(d) != len(datagrams[0]) }) {
+		return false
+	}
+	option := make([]byte, unix.CmsgSpace(2))
+	header := (*unix.Cmsghdr)(unsafe.Pointer(&option[0])) //nolint:gosec // the kernel's own layout
+	header.Level, header.Type = unix.IPPROTO_UDP, unix.UDP_SEGMENT
+	header.SetLen(unix.CmsgLen(2))
+	binary.NativeEndian.PutUint16(option[unix.CmsgLen(0):], uint16(len(datagrams[0])))
+	return s.send(slices.Concat(datagrams...), from, index, to, option...) == nil
 }
 
 // read returns os.ErrClosed at the end, and unix.EAGAIN when there is nothing

@@ -148,8 +148,12 @@ func (t *Transport) sendRouted(to addr.NodeID, message wire.Message, when func(f
 // linkContext ties a datagram to its sender's and its receiver's address.
 func linkContext(from, to netip.Addr) []byte { return append(from.AsSlice(), to.AsSlice()...) }
 
-func (t *Transport) send(to LinkAddress, session wire.Session, message wire.Message) {
-	t.SendUnsealed(to, t.sealer.Seal(session, linkContext(t.id().LinkLocal(), to.Address.Addr()), wire.Encode(message)))
+func (t *Transport) send(to LinkAddress, session wire.Session, messages ...wire.Message) {
+	datagrams := make([][]byte, len(messages))
+	for i, message := range messages {
+		datagrams[i] = t.sealer.Seal(session, linkContext(t.id().LinkLocal(), to.Address.Addr()), wire.Encode(message))
+	}
+	t.sendOnLink(to, datagrams...)
 }
 
 // Multicast is for the link-state machine, as is Unicast.
@@ -158,9 +162,7 @@ func (t *Transport) Multicast(on linkstate.Interface, message wire.Message) {
 }
 
 func (t *Transport) Unicast(to linkstate.Hop, session wire.Session, messages ...wire.Message) {
-	for _, message := range messages {
-		t.send(LinkAddress{to.Interface, netip.AddrPortFrom(to.Node.LinkLocal(), wire.ControlPort)}, session, message)
-	}
+	t.send(LinkAddress{to.Interface, netip.AddrPortFrom(to.Node.LinkLocal(), wire.ControlPort)}, session, messages...)
 }
 
 func (t *Transport) sent(data []byte, err error) {
@@ -294,9 +296,23 @@ func (t *Transport) SendUnsealed(to LinkAddress, data []byte) {
 		t.unsealed.uplink(to.Address, data)
 		return
 	}
+	t.sendOnLink(to, data)
+}
+
+func (t *Transport) sendOnLink(to LinkAddress, datagrams ...[]byte) {
 	t.node.AfterApply(func() {
-		if index, ok := t.links.Index(to.Interface); ok {
-			t.sent(data, t.link.send(data, t.id().LinkLocal(), index, to.Address))
+		index, ok := t.links.Index(to.Interface)
+		if !ok {
+			return
+		}
+		from := t.id().LinkLocal()
+		together := t.link.sendTogether(datagrams, from, index, to.Address)
+		for _, data := range datagrams {
+			if together {
+				t.sent(data, nil)
+			} else {
+				t.sent(data, t.link.send(data, from, index, to.Address))
+			}
 		}
 	})
 }
