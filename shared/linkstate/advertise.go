@@ -55,7 +55,7 @@ func (m *Machine) advertise(now time.Time) {
 	}
 	ad := &m.own.advertising
 	if m.linksStale {
-		m.linksStale, ad.unsaid = false, true
+		m.linksStale, ad.unsaid, m.backlog.hubsStale = false, true, true
 		m.chooseLinks(now)
 	}
 	if !ad.unsaid {
@@ -65,7 +65,7 @@ func (m *Machine) advertise(now time.Time) {
 	for _, a := range m.adjacent {
 		pages[a.page] = append(pages[a.page], ad.link(a))
 	}
-	hold, changed := m.hold()
+	hold, changed := m.hold(now)
 	if changed && m.started {
 		if !m.due(now, ad.saidAt.Add(hold)) {
 			return
@@ -87,7 +87,7 @@ func (m *Machine) advertise(now time.Time) {
 
 // hold returns how long the difference between the links and those published can
 // wait, and whether there is one. A lost or suspect link cannot, and the only one to a node waits only for lag.
-func (m *Machine) hold() (hold time.Duration, changed bool) {
+func (m *Machine) hold(now time.Time) (hold time.Duration, changed bool) {
 	published, kept := m.view.self.Links, 0
 	costHold := m.own.advertising.costHold + 4*m.view.lag
 	hold = max(costHold, driftGaps*(m.batchGap()+4*m.view.lag))
@@ -106,7 +106,7 @@ func (m *Machine) hold() (hold time.Duration, changed bool) {
 			kept, changed = kept+1, changed || was != is
 			continue
 		}
-		wait := 4 * m.view.lag
+		wait := m.lagPause(now)
 		if p := m.view.peers[a.link.Node]; p != nil && p.Reachable {
 			wait += spareHold
 		}

@@ -26,6 +26,8 @@ type backlog struct {
 	usedAt         time.Time
 	paths          bool
 	nodes          []addr.NodeID
+	// busy is set while batches follow each other closely, or the node lags.
+	busy, hubsStale bool
 }
 
 type batches struct {
@@ -83,19 +85,16 @@ func (m *Machine) releaseBacklog(now time.Time) {
 			a.unsent = a.unsent || len(a.owed) > 0
 		}
 	}
-	if b.using.waiting && (m.view.stale || m.due(now, b.usedAt.Add(m.lagPause(now)))) && m.release(now, &b.using) {
+	m.followBacklog(now)
+	if b.using.waiting && (m.view.stale || m.due(now, b.usedAt.Add(m.usingPause(now)))) && m.release(now, &b.using) {
 		m.view.stale, m.change.Nodes = m.view.stale || b.paths, append(m.change.Nodes, b.nodes...)
 		b.usedAt, b.paths, b.nodes = now, false, nil
 	}
 }
 
-// lagPause spaces a lagging node's computing of paths, as far as the mesh's size makes that costly.
-// One that forwards has none: packets could loop while its neighbours are ahead of it.
-func (m *Machine) lagPause(now time.Time) time.Duration {
-	if m.view.lag == 0 || slices.ContainsFunc(m.neighbours, func(n *neighbour) bool { return n.probes.inUse(now) }) {
-		return 0
-	}
-	return time.Duration(float64(4*m.view.lag) * float64(m.batchGap()) / float64(maxBatchGap))
+// usingPause spaces a lagging node's computing of paths, as far as the mesh's size makes that costly.
+func (m *Machine) usingPause(now time.Time) time.Duration {
+	return time.Duration(float64(m.lagPause(now)) * float64(m.batchGap()) / float64(maxBatchGap))
 }
 
 func (m *Machine) release(now time.Time, b *batches) bool {

@@ -209,7 +209,7 @@ func TestOnlyACongestedGatewaysLoadIsPressing(t *testing.T) {
 
 func TestALaggingNeighbourIsGivenLongerToAcknowledge(t *testing.T) {
 	c := newCrowd(t)
-	c.hello.IntervalMS = 5000
+	c.hello.LagMS = 1000
 	c.run(time.Second)
 	c.deaf, c.asked = true, 0
 	c.write(600, linkSlot, wire.Record{Links: crowdLinks(600)[1:]})
@@ -223,6 +223,8 @@ func TestALaggingNeighbourIsGivenLongerToAcknowledge(t *testing.T) {
 
 func TestALostLinkIsRepeatedSoonerThanADrift(t *testing.T) {
 	c := newCrowd(t)
+	c.hello.IntervalMS = 5000 // a setting of theirs, and no lag
+	c.run(time.Second)
 	c.deaf, c.asked = true, 0
 	drifted := crowdLinks(500)
 	drifted[0].Cost++

@@ -93,7 +93,7 @@ func (m *Machine) spread(p *Peer, from wire.Version) {
 			if has >= p.history.version {
 				continue
 			}
-			if !urgent && !m.downstream(a, p) || p != m.view.self && a.hears(p) {
+			if !urgent && !m.downstream(a, p) || p != m.view.self && (a.hears(p) || !pressing && m.leftToHub(a)) {
 				a.tree.skip(p.ID)
 				continue
 			}
@@ -223,7 +223,7 @@ func (m *Machine) flood(now time.Time, a *adjacency) {
 }
 
 func (m *Machine) timeout(a *adjacency) time.Duration {
-	return minRetransmit + 2*a.link.delay.usual() + a.backoff + 4*m.view.lag + m.farLag(a.link)
+	return minRetransmit + 2*a.link.delay.usual() + a.backoff + 4*m.view.lag + 4*a.link.hellos.lag
 }
 
 // retry asks about what has long gone unacknowledged. It does not send that

@@ -59,7 +59,7 @@ func (m *Machine) sayHello(now time.Time) {
 			continue
 		}
 		a.seq, a.skips = a.seq+1, m.skips(now, a)
-		hello := wire.Hello{Seq: a.seq, IntervalMS: uint16(m.helloInterval().Milliseconds()), Skips: a.skips}
+		hello := wire.Hello{Seq: a.seq, IntervalMS: uint16(m.helloInterval().Milliseconds()), Skips: a.skips, LagMS: uint16(m.view.lag.Milliseconds())}
 		m.out.Multicast(a.name, wire.Message{Hello: &hello})
 		interval := time.Duration(1+a.skips)*m.helloInterval() - m.view.lag
 		if a.quick > 0 {
@@ -79,6 +79,7 @@ type helloHistory struct {
 	next     uint16
 	tracking bool // next is known
 	interval time.Duration
+	lag      time.Duration
 	overdue  time.Time
 	// skips is what the last one said, and skipped how many of them are still to come after a lost one.
 	skips, skipped uint8
@@ -90,7 +91,10 @@ func (n *neighbour) hearHello(now time.Time, hello wire.Hello) {
 	switch gap := int16(hello.Seq - h.next); {
 	case !h.tracking || gap > 64 || gap < -64:
 		h.record(false)
-	case gap < 0: // counted as lost, but only late
+	case gap < 0 && bits.TrailingZeros64(^h.lost) >= int(-gap): // its sender is late, and has yet to send the others that we missed
+		h.lost, h.count = h.lost>>-gap, max(h.count+int(gap), 0)
+		h.record(false)
+	case gap < 0: // counted as lost, but only overtaken
 		h.lost, next = h.lost&^(1<<(-gap-1)), h.next
 	default:
 		for range gap {
@@ -100,6 +104,7 @@ func (n *neighbour) hearHello(now time.Time, hello wire.Hello) {
 	}
 	h.tracking, h.next = true, next
 	h.interval = max(time.Duration(hello.IntervalMS)*time.Millisecond, 10*time.Millisecond)
+	h.lag = min(millis(hello.LagMS), maxLag)
 	h.skips, h.skipped = min(hello.Skips, RestSkips), 0
 	h.overdue = now.Add(h.interval*3/2 + h.rest())
 }

@@ -1,6 +1,9 @@
 package linkstate
 
-import "time"
+import (
+	"slices"
+	"time"
+)
 
 const (
 	// Up to minLag a node counts as prompt.
@@ -35,9 +38,13 @@ func (m *Machine) helloInterval() time.Duration {
 	return min(m.cfg.HelloInterval+4*m.view.lag, time.Minute)
 }
 
-// farLag is what a neighbour's lag adds to the interval of its hellos, which is also how late its answers may be.
-func (m *Machine) farLag(n *neighbour) time.Duration {
-	return min(max(n.hellos.interval-m.cfg.HelloInterval, 0), 4*maxLag)
+// lagPause is how long a lagging node puts off a change of its paths.
+// One that forwards does not: packets could loop while its neighbours are ahead of it.
+func (m *Machine) lagPause(now time.Time) time.Duration {
+	if m.view.lag == 0 || slices.ContainsFunc(m.neighbours, func(n *neighbour) bool { return n.probes.inUse(now) }) {
+		return 0
+	}
+	return 4 * m.view.lag
 }
 
 // ownDelay is what this node's lag can add to a probe. One between gateways may pass through both daemons.

@@ -11,7 +11,7 @@ import (
 // before the record, over a slow path, only brings it sooner.
 const checkDelay = 3 * time.Second
 
-// thoroughEvery spaces the checks of what a neighbour should have had from the origin itself.
+// thoroughEvery spaces the checks of what a neighbour should have had from the origin itself, or from a hub.
 const thoroughEvery = 30 * time.Second
 
 // relayDelay lets a move's shortcuts, which packets wait for, go ahead of its flood.
@@ -29,6 +29,8 @@ type tree struct {
 	checkAt, thoroughAt time.Time
 	// relaying is set when others' client records are all that has become due.
 	relaying bool
+	// bypassed says that the link has a way round by a hub.
+	bypassed bool
 }
 
 // hurryChecks follows the loss of a link anywhere, which may have cut a record off.
@@ -78,13 +80,13 @@ func (m *Machine) checkSkipped(now time.Time, a *adjacency) {
 		return
 	}
 	t.checkAt = time.Time{}
-	thorough := now.Sub(t.thoroughAt) > thoroughEvery
+	thorough := now.Sub(t.thoroughAt) > thoroughEvery+16*m.view.lag
 	if thorough {
 		t.thoroughAt = now
 	}
 	for id := range t.skipped {
 		p := m.view.peers[id]
-		if p != nil && a.hears(p) && !thorough {
+		if p != nil && (a.hears(p) || m.leftToHub(a) && p.history.pressing <= a.has[id]) && !thorough {
 			continue
 		}
 		delete(t.skipped, id)

@@ -218,6 +218,7 @@ func (m *Machine) indexLinks(p *Peer, old, links []wire.Link) {
 	}
 	p.Links = append(p.Links, links...)
 	m.view.stale = true
+	m.backlog.hubsStale = m.backlog.hubsStale || m.adjacency(p.ID) != nil
 }
 
 func linkTo(links []wire.Link, id addr.NodeID) int {

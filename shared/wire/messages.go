@@ -45,6 +45,8 @@ type Hello struct {
 	IntervalMS uint16 `cbor:"2,keyasint"`
 	// Skips is how many intervals will pass without a hello before the next. It needs FeatureRest.
 	Skips uint8 `cbor:"3,keyasint,omitempty"`
+	// LagMS is how late the sender has lately been with its work.
+	LagMS uint16 `cbor:"4,keyasint,omitempty"`
 }
 
 // Report tells a neighbour how well its hellos arrive.
