@@ -14,8 +14,8 @@ type copies struct {
 	// records are this node's own, so that with no neighbour it still keeps its address and leases.
 	records runCopy
 	// files are the directory's, so that the clients' routes stay in place.
-	files       runCopy
-	nextFilesAt time.Time
+	files               runCopy
+	nextAt, nextFilesAt time.Time
 }
 
 type runCopy struct {
@@ -41,7 +41,7 @@ func loadFiles(runDir string) (files []wire.ClientFile) {
 	return files
 }
 
-// saveCopies has run write what has changed. The more files the directory has, the longer it pauses.
+// saveCopies has run write what has changed. The more the node lags, and the more files the directory has, the longer it pauses.
 func (n *Node) saveCopies(now time.Time, run func(write func())) {
 	c, runDir := &n.copies, n.Settings.RunDir
 	save := func(f *runCopy, write func() error) {
@@ -52,6 +52,10 @@ func (n *Node) saveCopies(now time.Time, run func(write func())) {
 			}
 		})
 	}
+	if now.Before(c.nextAt) {
+		return
+	}
+	c.nextAt = now.Add(4 * n.View().Lag())
 	if n.machine.Started() && c.records.begin(uint64(n.machine.Version())) {
 		deltas := n.machine.Own(0)
 		save(&c.records, func() error { return store.Save(recordsPath(runDir), deltas) })
@@ -70,7 +74,10 @@ func (n *Node) saveCopies(now time.Time, run func(write func())) {
 }
 
 // saveLastCopies is for the end of a run, when no write is under way.
-func (n *Node) saveLastCopies() { n.saveCopies(n.copies.nextFilesAt, func(write func()) { write() }) }
+func (n *Node) saveLastCopies() {
+	n.copies.nextAt = time.Time{}
+	n.saveCopies(n.copies.nextFilesAt, func(write func()) { write() })
+}
 
 // begin starts a write, unless nothing has changed or one is under way.
 func (c *runCopy) begin(revision uint64) bool {
