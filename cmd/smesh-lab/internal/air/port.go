@@ -65,7 +65,7 @@ func (p *Port) plug() error {
 	err := errors.Join(
 		h.LinkSetFlood(outer, p.Promiscuous),
 		h.LinkSetLearning(outer, !p.Promiscuous),
-		h.NeighSet(&netlink.Neigh{LinkIndex: p.index, Family: unix.AF_BRIDGE, Flags: netlink.NTF_MASTER, State: netlink.NUD_NOARP, HardwareAddr: p.MAC}),
+		p.Place(p.MAC),
 	)
 	if p.NoOffloads {
 		err = errors.Join(err, p.medium.air.ns.DisableOffloads(veth.Name), p.Namespace.DisableOffloads(p.Name))
@@ -78,6 +78,11 @@ func (p *Port) plug() error {
 		return err
 	}
 	return errors.Join(awaitCarrier(h, veth.Name), awaitCarrier(p.Namespace.Netlink, p.Name))
+}
+
+// Place has the medium offer the frames for an address to this port alone.
+func (p *Port) Place(mac net.HardwareAddr) error {
+	return p.netlink().NeighSet(&netlink.Neigh{LinkIndex: p.index, Family: unix.AF_BRIDGE, Flags: netlink.NTF_MASTER, State: netlink.NUD_NOARP, HardwareAddr: mac})
 }
 
 // awaitCarrier waits for the kernel's worker to notice a carrier. Until then the

@@ -128,6 +128,9 @@ func awaitNodesUp(l *lab.Lab) error {
 }
 
 func (f *footprint) start(r *bench.Run, l *lab.Lab) (err error) {
+	for i := range len(l.Nodes) * clientsPerRouter { // or else the lab would try each frame for them on every router
+		l.Check(l.Nodes[i%len(l.Nodes)].Access.Place(emulatedMAC(i)))
+	}
 	began := time.Now()
 	atOnce(l, func(n *lab.Node) {
 		n.Start()
@@ -163,11 +166,12 @@ func agents(l *lab.Lab) []*lab.Node {
 	return slices.DeleteFunc(slices.Clone(l.Nodes), func(n *lab.Node) bool { return n.Uplink != nil })
 }
 
+func emulatedMAC(i int) []byte { return binary.BigEndian.AppendUint32([]byte{0x02, 0xee}, uint32(i)) }
+
 // leaseToAll has emulated clients ask each router for a lease, and waits until
 // the first and the last gateway know them all.
 func leaseToAll(l *lab.Lab, perRouter int) error {
-	const repeatAfter = 8 * time.Second // a client asks again if its request or the answer is lost
-	gateways, askedAt := l.Gateways(), time.Time{}
+	gateways, lacked := l.Gateways(), len(l.Nodes)*perRouter
 	return l.Await(crowdPatience, func() error {
 		known := map[addr.MAC]int{}
 		for _, n := range []*lab.Node{gateways[0], gateways[len(gateways)-1]} {
@@ -176,23 +180,25 @@ func leaseToAll(l *lab.Lab, perRouter int) error {
 				known[c.MAC]++
 			}
 		}
-		missing, asking := 0, time.Since(askedAt) > repeatAfter
+		var missing []int
 		for i := range len(l.Nodes) * perRouter {
-			mac := binary.BigEndian.AppendUint32([]byte{0x02, 0xee}, uint32(i))
-			if known[addr.MAC(mac)] == 2 {
-				continue
+			if known[addr.MAC(emulatedMAC(i))] < 2 {
+				missing = append(missing, i)
 			}
-			if missing++; asking {
-				frame, err := discover(mac)
+		}
+		if len(missing) == 0 {
+			return nil
+		}
+		// Once no more come, the rest ask again: a frame may be lost, or two clients given one address.
+		if len(missing) >= lacked {
+			for _, i := range missing {
+				frame, err := discover(emulatedMAC(i))
 				l.Check(err)
 				l.Nodes[i%len(l.Nodes)].Inject(frame)
-				askedAt = time.Now()
 			}
 		}
-		if missing > 0 {
-			return errors.Join(l.Sleep(4*time.Duration(len(l.Nodes))*time.Millisecond), fmt.Errorf("the gateways lack %d leases", missing))
-		}
-		return nil
+		lacked = len(missing)
+		return errors.Join(l.Sleep(4*time.Duration(len(l.Nodes))*time.Millisecond), fmt.Errorf("the gateways lack %d leases", lacked))
 	})
 }
 
