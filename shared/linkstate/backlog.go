@@ -26,7 +26,7 @@ type backlog struct {
 	usedAt         time.Time
 	paths          bool
 	nodes          []addr.NodeID
-	// busy is set while batches follow each other closely, or the node lags.
+	// busy is set soon after a batch, and while the node lags.
 	busy, hubsStale bool
 }
 

@@ -63,7 +63,10 @@ func (n *neighbour) measuredCost(assumedKbit uint32) uint32 {
 }
 
 // worthAdvertising is the hysteresis that keeps routes still. A link that has
-// become spotless gets its true cost back, so old losses leave no mark.
+// become spotless gets its true cost back, so old losses leave no mark. Paths are made of
+// radio hops, so a link that is cheaper than any of those must change by as much.
 func worthAdvertising(old, cost uint32, delivery float64) bool {
-	return cost > old+old/3 || cost < old-old/4 || (delivery == 1 && cost < old-old/8)
+	const bestHop = airOverhead + frameBits*1000/trainMaxKbit
+	scale := max(old, bestHop)
+	return old == 0 || cost > old+scale/3 || cost+scale/4 < old || (delivery == 1 && old > bestHop && cost+scale/8 < old)
 }

@@ -11,6 +11,9 @@ import (
 // both ends with a lower ID than theirs. That way's links are in turn left out only for a lower
 // hub still, so all nodes stay connected. Among eight neighbours, about three links remain.
 
+// busyGaps is how long after a batch the backlog counts as busy. A large mesh thus nearly always is.
+const busyGaps = 5
+
 // chooseHubs follows a change of this node's links, or of a neighbour's.
 func (m *Machine) chooseHubs() {
 	for _, a := range m.adjacent {
@@ -30,7 +33,7 @@ func (m *Machine) chooseHubs() {
 // followBacklog notes whether it is busy, and keeps the hubs right while it is.
 func (m *Machine) followBacklog(now time.Time) {
 	b := &m.backlog
-	if b.busy = m.view.lag > 0 || b.passing.paidUntil.Sub(now) > m.batchGap(); b.busy && b.hubsStale {
+	if b.busy = m.view.lag > 0 || now.Sub(b.passing.paidUntil) < busyGaps*m.batchGap(); b.busy && b.hubsStale {
 		b.hubsStale = false
 		m.chooseHubs()
 	}

@@ -57,7 +57,7 @@ func TestABusyBacklogGoesByHubsAndReachesAll(t *testing.T) {
 				links[[2]*sim.Node{from, to}] = true
 			}
 		}
-		chatter(net, origin, 0, time.Second)
+		chatter(net, origin, 0, 2*time.Second)
 		calm := len(links)
 		chatter(net, origin, 20, 20*ms)
 		clear(links)
@@ -79,7 +79,7 @@ func TestABusyBacklogGetsRoundStoppedHubs(t *testing.T) {
 		net.Nodes[i].Stop()
 	}
 	news := chatter(net, origin, 0, 20*ms)
-	if net.Run(6500 * ms); lacking(net, origin, news) > 0 { // two checks, and less than their links take to end
+	if net.Run(7 * time.Second); lacking(net, origin, news) > 0 { // two checks, and less than their links take to end
 		t.Errorf("%d nodes lack the news", lacking(net, origin, news))
 	}
 }

@@ -99,7 +99,7 @@ func (f *footprint) measure(r *bench.Run, s scenario.Scenario) error {
 		if f.idlePercent, err = bench.CpuPercent(agents(l), func() error { return l.Sleep(bench.Size(r, 20*time.Second, time.Second/2)) }); err != nil {
 			return err
 		}
-		if err := f.walk(l, bench.Size(r, 20, 2)); err != nil {
+		if err := f.walk(l, bench.Size(r, 40, 2)); err != nil {
 			return err
 		}
 		if err := f.walkInPair(l, bench.Size(r, 10, 1)); err != nil {
