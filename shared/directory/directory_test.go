@@ -284,7 +284,11 @@ func TestEveryFollowerEndsUpRightOnBadLinks(t *testing.T) {
 			}
 			c.Run(15 * time.Second)
 			for w, follower := range followers {
-				mustFind(t, c, w, append(c.Gateways, follower, c.Nodes[w.At])...)
+				mustFind(t, c, w, follower, c.Nodes[w.At])
+			}
+			c.Run(20 * time.Second) // each loss of a late letter costs a round
+			for w := range followers {
+				mustFind(t, c, w, c.Gateways...)
 			}
 		})
 	}
