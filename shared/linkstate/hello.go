@@ -88,11 +88,15 @@ type helloHistory struct {
 func (n *neighbour) hearHello(now time.Time, hello wire.Hello) {
 	h := &n.hellos
 	next := hello.Seq + 1
+	missed := bits.TrailingZeros64(^h.lost)
 	switch gap := int16(hello.Seq - h.next); {
+	case !h.tracking && hello.LagMS > 0: // it has sent none while we waited for its first
+		h.forgive(missed)
+		h.record(false)
 	case !h.tracking || gap > 64 || gap < -64:
 		h.record(false)
-	case gap < 0 && bits.TrailingZeros64(^h.lost) >= int(-gap): // its sender is late, and has yet to send the others that we missed
-		h.lost, h.count = h.lost>>-gap, max(h.count+int(gap), 0)
+	case gap < 0 && missed >= int(-gap): // its sender is late, and has yet to send the others that we missed
+		h.forgive(int(-gap))
 		h.record(false)
 	case gap < 0: // counted as lost, but only overtaken
 		h.lost, next = h.lost&^(1<<(-gap-1)), h.next
@@ -117,6 +121,9 @@ func (h *helloHistory) miss(now time.Time) {
 	h.record(true)
 	h.next, h.skipped = h.next+1, h.skips
 }
+
+// forgive takes back the latest misses.
+func (h *helloHistory) forgive(misses int) { h.lost, h.count = h.lost>>misses, max(h.count-misses, 0) }
 
 func (h *helloHistory) record(lost bool) {
 	h.lost <<= 1
