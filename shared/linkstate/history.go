@@ -46,10 +46,10 @@ type history struct {
 	version wire.Version
 	// heard is the highest version that a neighbour is known to have.
 	heard wire.Version
-	// urgent is the last version that wrote anything but a client, and pressing
-	// the last that wrote anything unfit for the backlog.
-	urgent, pressing wire.Version
-	entries          []*entry
+	// urgent is the last version that wrote anything but a client, claimed the last that
+	// wrote one, and pressing the last that wrote anything unfit for the backlog.
+	urgent, claimed, pressing wire.Version
+	entries                   []*entry
 	// clients holds the entries from firstClientSlot on, by slot.
 	clients []*entry
 }
@@ -163,7 +163,7 @@ func (m *Machine) store(p *Peer, slot wire.Slot, version wire.Version, raw []byt
 	} else {
 		at := int(slot - firstClientSlot)
 		h.clients = append(h.clients, make([]*entry, max(at+1-len(h.clients), 0))...)
-		h.clients[at], e.client = e, record.Client
+		h.clients[at], e.client, h.claimed = e, record.Client, version
 	}
 	if m.take(p, slot, old.indexed(), record) {
 		h.pressing = version

@@ -86,7 +86,7 @@ func (m *Machine) checkSkipped(now time.Time, a *adjacency) {
 	}
 	for id := range t.skipped {
 		p := m.view.peers[id]
-		if p != nil && (a.hears(p) || m.leftToHub(a) && p.history.pressing <= a.has[id]) && !thorough {
+		if p != nil && !thorough && m.toldByOthers(a, p) {
 			continue
 		}
 		delete(t.skipped, id)
@@ -94,6 +94,13 @@ func (m *Machine) checkSkipped(now time.Time, a *adjacency) {
 			a.owed[id], a.unsent = progress{ask: true}, true
 		}
 	}
+}
+
+// toldByOthers reports that a neighbour should have all that it was not sent of an origin.
+// One that has fallen silent may have told only some of its last claim.
+func (m *Machine) toldByOthers(a *adjacency, origin *Peer) bool {
+	h, has := &origin.history, a.has[origin.ID]
+	return m.leftToHub(a) && h.pressing <= has || a.hears(origin) && (!origin.Suspect || h.claimed <= has)
 }
 
 // hears reports whether the neighbour has a sound link to an origin, which then

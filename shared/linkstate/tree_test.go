@@ -44,3 +44,23 @@ func TestAClaimGetsRoundAStoppedDaemon(t *testing.T) {
 		}
 	}
 }
+
+func TestAClaimGetsRoundItsOriginsDeath(t *testing.T) {
+	net := sim.New(1)
+	n := build(t, net, 3, [2]int{0, 1}, [2]int{0, 2}, [2]int{1, 2})
+	claim(net, n[0], 1)
+	n[1].Stream(n[0], callGap, callSize)
+	n[0].Stream(n[1], callGap, callSize)
+	net.Run(10 * time.Second)
+	net.Tamper = func(from, to *sim.Node, m *wire.Message) {
+		if from == n[0] && to == n[2] {
+			m.Deltas = nil
+		}
+	}
+	mac := claim(net, n[0], 2)
+	net.Run(5 * ms)
+	n[0].Crash()
+	if net.Run(500 * ms); len(n[2].View().Claims(mac)) != 1 {
+		t.Error("one neighbour has the last claim of a dead node, and the other has not")
+	}
+}
