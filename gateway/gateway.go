@@ -5,6 +5,7 @@ package gateway
 import (
 	"cmp"
 	"fmt"
+	"runtime"
 	"slices"
 	"time"
 
@@ -118,6 +119,7 @@ func (g *gateway) update(now time.Time) {
 
 // flows answers the control command. It runs outside the loop.
 func (g *gateway) flows(control.None) (flows []control.Flow, err error) {
+	runtime.GC() // so that a long list takes the place of garbage, and does not come on top of it
 	for _, s := range g.sides {
 		more, err := s.owners.Flows(g.node.Plan)
 		if err != nil {
