@@ -77,6 +77,8 @@ func (c campus) secure(settings, flag string) {
 		return err
 	})
 	labtest.Must(c.t, c.Sleep(roaming.SurveyInterval)) // for the daemons to find them
+	// The settings have restarted both gateways, and a call must not roam while they are apart.
+	labtest.Must(c.t, c.AwaitMesh(labtest.Patience, c.Nodes...))
 }
 
 // callFromAnnex connects anew, with no cached key.
