@@ -44,9 +44,11 @@ func (m *Machine) serving(mac addr.MAC) (linkstate.Claim, bool) {
 	return best, ok && best.Router.Reachable && !best.Away
 }
 
+// leads is false until follow has adopted an earlier run's claim. A registrar can hand
+// one back in the same letter that answers a waiting frame.
 func (m *Machine) leads(c *client) bool {
 	best, ok := m.serving(c.mac)
-	return ok && best.Router == m.view.Self()
+	return ok && c.claim != nil && best.Router == m.view.Self()
 }
 
 // arrive takes a client that has shown itself here, unless we serve it already.

@@ -154,7 +154,7 @@ func (m *Machine) subnet(now time.Time, c *client, l wire.Client) (s addr.Subnet
 
 // advertise keeps the /64 of a client that we serve in order, and tells the client.
 func (m *Machine) advertise(now time.Time, c *client) (next time.Time) {
-	if c.claim == nil || !m.leads(c) {
+	if !m.leads(c) {
 		return next
 	}
 	if s := m.subnet(now, c, *c.claim); s != c.claim.Subnet {
